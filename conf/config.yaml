@@ -1,0 +1,28 @@
+# With no overrides: the paper's optimizer comparison (Table 3), solved by our fast solver.
+defaults:
+  - _self_
+  - corruption: none  # before `data`, whose options may choose another
+  - data: synthetic
+  - problem: distillation
+  - loss: sqc
+  - optimizer: hippa
+  - override hydra/launcher: joblib
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+dtype: float32
+device: cpu
+threads: null  # null: one for each job of a sweep, all for a single run
+
+stop:
+  rel_error: 1.0e-4  # applies where the true map is known; null: no target
+
+tracking:
+  uri: null  # null: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db
+  experiment: hippa
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false

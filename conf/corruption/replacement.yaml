@@ -1,0 +1,2 @@
+_target_: hippa.data.corruptions.replacement
+ratio: 0.2

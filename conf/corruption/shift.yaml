@@ -1,0 +1,2 @@
+_target_: hippa.data.corruptions.shift
+ratio: 0.2

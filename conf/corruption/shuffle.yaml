@@ -1,0 +1,2 @@
+_target_: hippa.data.corruptions.shuffle
+ratio: 0.2

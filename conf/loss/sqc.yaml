@@ -1,0 +1,5 @@
+_target_: hippa.losses.SQC.calibrated
+tau: null  # null: a quantile of the initial residual norms
+quantile: 0.7
+mu: null  # null: mu_tau / tau
+mu_tau: 0.05

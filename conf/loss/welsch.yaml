@@ -1,0 +1,3 @@
+_target_: hippa.losses.Welsch.calibrated
+scale: null  # null: a quantile of the initial residual norms
+quantile: 0.5

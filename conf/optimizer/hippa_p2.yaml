@@ -1,0 +1,6 @@
+defaults:
+  - hippa_p3
+  - _self_
+
+p: 2.0
+beta: 10.0

@@ -1,0 +1,3 @@
+_target_: hippa.solvers.direct.Subgradient
+lr: 0.3
+max_steps: 2000

@@ -1,0 +1,1 @@
+"""Paired features: generators, file readers and corruptions."""

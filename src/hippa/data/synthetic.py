@@ -1,0 +1,21 @@
+"""The paper's generator. Its sizes and distributions are inferred from the paper's tables."""
+
+import numpy as np
+
+from hippa.data.pairs import Dataset, Pairs
+from hippa.errors import whole, within
+
+
+def synthetic(
+    rng: np.random.Generator,
+    rows: int = 5000,
+    source_dim: int = 64,
+    target_dim: int = 128,
+    start_scale: float = 0.2,
+) -> Dataset:
+    """Noise-free pairs. The entries of the source and of the true map are N(0, 1 / source_dim)."""
+    shape = whole("target_dim", target_dim), whole("source_dim", source_dim)
+    truth = rng.standard_normal(shape) / np.sqrt(source_dim)
+    start = rng.standard_normal(shape) * within("start_scale", start_scale)
+    source = rng.standard_normal((whole("rows", rows, 2), source_dim)) / np.sqrt(source_dim)
+    return Dataset(Pairs(source, source @ truth.T), start, truth=truth)

@@ -1,0 +1,31 @@
+"""The error for bad input, and the checks that raise it."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A mistake that the user can mend. Commands show its message with no traceback."""
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def above(name: str, value: Any, bound: float = 0) -> float:
+    if not (_is_number(value) and value > bound):
+        raise InputError(f"{name} must be a number greater than {bound}, got {value!r}.")
+    return float(value)
+
+
+def within(name: str, value: Any, low: float = 0, high: float = math.inf) -> float:
+    if not (_is_number(value) and low <= value <= high):
+        raise InputError(f"{name} must be a number in [{low}, {high}], got {value!r}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if not (_is_number(value) and isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)

@@ -1,0 +1,78 @@
+"""Judging a map against the truth or on held-out rows, and recording a solve's curve."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, normalize
+
+from hippa.data.pairs import Dataset
+from hippa.problems.distillation import Distillation
+from hippa.solvers.result import Progress, Result
+
+# Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
+MAX_GALLERY = 2000
+# Metrics that need a pass over the data are taken each time the evaluations grow by this factor.
+SPACING = 1.15
+
+
+def r_squared(prediction: Tensor, target: Tensor) -> float:
+    return float(1 - (prediction - target).square().sum() / (target - target.mean(0)).square().sum())
+
+
+def top1(prediction: Tensor, target: Tensor) -> float:
+    """The share of predictions whose nearest target by cosine is their own, or equal to it."""
+    rows = torch.linspace(0, len(target) - 1, min(len(target), MAX_GALLERY)).round().long()
+    prediction, target = prediction[rows], target[rows]
+    nearest = (prediction @ normalize(target, eps=torch.finfo(target.dtype).tiny).T).argmax(1)
+    return float((target[nearest] == target).all(1).double().mean())
+
+
+class Recorder:
+    """A solve's observer. `curve` has a row for every iterate, and `thinned` those with every metric."""
+
+    def __init__(self, data: Dataset, problem: Distillation, x0: Tensor, stop_at: float | None) -> None:
+        self._problem, self._stop_at = problem, stop_at
+        self._truth = None if data.truth is None else torch.from_numpy(data.truth)
+        pairs = data.train if data.truth is not None else data.test
+        self._clean = pairs and [torch.from_numpy(side).to(x0) for side in (pairs.source, pairs.target)]
+        self.curve: list[dict[str, float]] = []
+        self.thinned: list[dict[str, float]] = []
+
+    def __call__(self, x: Tensor, progress: Progress) -> bool:
+        due = not self.thinned or progress.grad_evals >= SPACING * self.thinned[-1]["grad_evals"]
+        row = self._record(x, progress, in_full=due)
+        return self._stop_at is not None and row.get("rel_error", torch.inf) <= self._stop_at
+
+    def finish(self, result: Result) -> None:
+        """End on a full row with the solve's totals, which include steps that were refused."""
+        for rows in (self.curve, self.thinned):
+            if rows[-1]["grad_evals"] == result.grad_evals:
+                rows.pop()
+        self._record(result.x, Progress(result.value, result.grad_evals, result.seconds), in_full=True)
+
+    def _record(self, x: Tensor, progress: Progress, in_full: bool) -> dict[str, float]:
+        weight, bias = self._problem.unpack(x)
+        row = {
+            "grad_evals": progress.grad_evals,
+            "solve_seconds": progress.seconds,
+            "objective": progress.value,
+        }
+        if self._truth is not None:
+            row["rel_error"] = float((weight.cpu() - self._truth).norm() / self._truth.norm())
+        self.curve.append(row)
+        if in_full:
+            row.update(self._quality(weight, bias))
+            self.thinned.append(row)
+        return row
+
+    def _quality(self, weight: Tensor, bias: Tensor) -> dict[str, float]:
+        if not self._clean:
+            return {}
+        source, target = self._clean
+        prediction = linear(source, weight, bias)
+        if self._truth is None:
+            return {"test_r2": r_squared(prediction, target), "test_top1": top1(prediction, target)}
+        norms = torch.linalg.vector_norm(prediction.sub_(target), dim=1).double()
+        return {
+            "clean_mse": float(norms.square().mean() / 2),
+            "clean_objective": float(self._problem.loss.profile(norms).mean()),
+        }

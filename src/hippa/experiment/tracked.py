@@ -1,0 +1,70 @@
+"""A trial, with its params, curve and artifacts recorded as one run."""
+
+import csv
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from hippa.errors import whole
+from hippa.experiment.pipeline import assemble
+from hippa.report.convergence import save_convergence_figure
+from hippa.solvers.result import Termination
+from hippa.tracking.run import open_run
+from hippa.tracking.store import Store
+
+
+def run_tracked(
+    composed: DictConfig, choices: dict[str, str], name: str, sweep: str, default_threads: int | None
+) -> tuple[str, dict[str, float]]:
+    """Return the termination and the final metrics. Bad input is refused before a run exists."""
+    config = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+    # Where a run is stored is not one of its settings, and a URI may hold a password.
+    tracking = config.pop("tracking")
+    threads = default_threads if config["threads"] is None else config["threads"]
+    if threads is not None:
+        torch.set_num_threads(whole("threads", threads))
+    trial = assemble(config)
+    given = dict(_flatten(config))
+    for key, value in trial.resolved.items():
+        group, option = key.split(".")
+        config[group][option] = value
+    tags = {
+        "sweep": sweep,
+        "threads": str(torch.get_num_threads()),
+        "derived_params": ",".join(key for key in trial.resolved if given.get(key) is None),
+    }
+    store = Store(tracking["uri"])
+    with open_run(store, store.open_experiment(str(tracking["experiment"])), name, tags) as run:
+        run.log_params({**choices, **given, **trial.resolved})
+        result, recorder = trial.run()
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch)
+            OmegaConf.save(config, folder / "config.yaml")
+            _save_curve(recorder.curve, folder / "curve.csv")
+            save_convergence_figure(recorder.curve, name, folder / "convergence.png")
+            weight, bias = (part.cpu().numpy() for part in trial.problem.unpack(result.x))
+            np.savez(folder / "map.npz", weight=weight, bias=bias, format_version=1)
+            run.log_result(recorder.thinned, result.termination.value, folder)
+        if result.termination is Termination.DIVERGED:
+            run.status = "FAILED"
+    return result.termination.value, recorder.curve[-1]
+
+
+def _flatten(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in node.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _save_curve(curve: list[dict[str, float]], path: Path) -> None:
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(curve[-1]))
+        writer.writeheader()
+        writer.writerows(curve)

@@ -1,0 +1,7 @@
+"""Losses on the norm of each row's residual."""
+
+from hippa.losses.base import RadialLoss, ScaledLoss
+from hippa.losses.capped import SQC
+from hippa.losses.classical import MSE, Cauchy, Huber, PseudoHuber, Welsch
+
+__all__ = ["MSE", "SQC", "Cauchy", "Huber", "PseudoHuber", "RadialLoss", "ScaledLoss", "Welsch"]

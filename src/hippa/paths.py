@@ -1,0 +1,16 @@
+"""Where configs, runs and caches live, in a checkout and in an installed package."""
+
+import os
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parent
+CHECKOUT = None if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1]
+CONFIGS = (CHECKOUT or _PACKAGE) / "conf"
+
+
+def default_store() -> Path:
+    return (CHECKOUT or Path.cwd()) / "mlruns" / "mlflow.db"
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hippa"

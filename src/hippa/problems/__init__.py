@@ -1,0 +1,1 @@
+"""Objectives: a value, a subgradient, and a least-squares majorizer where there is one."""

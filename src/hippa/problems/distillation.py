@@ -1,0 +1,88 @@
+"""The paper's feature-alignment objective, with an optional intercept and ridge term."""
+
+import torch
+from torch import Tensor
+
+from hippa.errors import within
+from hippa.losses import RadialLoss
+from hippa.problems.base import Point
+from hippa.problems.ridge import cross_validated_ridge
+
+# A block's residuals stay in the cache between the two matrix products.
+BLOCK_ROWS = 2560
+
+
+class Distillation:
+    """h = mean rho(||W z + b - t||) + ridge ||W||^2 / 2, over source rows z and target rows t.
+
+    With an intercept the variable is [W | b'] on centred data, so that large offsets harm neither
+    conditioning nor precision. `pack` and `unpack` convert. `ridge=None` chooses it from the data.
+    """
+
+    def __init__(
+        self,
+        source: Tensor,
+        target: Tensor,
+        loss: RadialLoss,
+        intercept: bool = False,
+        ridge: float | None = 0.0,
+    ) -> None:
+        self.loss, self.intercept = loss, intercept
+        self._width = source.shape[1]
+        if intercept:
+            self._source_mean, self._target_mean = source.mean(0), target.mean(0)
+            source, target = source - self._source_mean, target - self._target_mean
+            # The constant column takes the features' size, so that one step length suits W and b'.
+            self._unit = float(source.square().mean().sqrt()) or 1.0
+            source = torch.cat([source, source.new_full((len(source), 1), self._unit)], dim=1)
+        self.source, self.target = source, target
+        self._blocks = list(zip(source.split(BLOCK_ROWS), target.split(BLOCK_ROWS), strict=True))
+        target_norms = torch.linalg.vector_norm(target, dim=1)
+        precision = torch.finfo(target.dtype)
+        # Residuals below this are rounding noise, and their weights must stay finite.
+        self._floor = max(precision.eps * float(target_norms.median()), precision.tiny**0.5)
+        if ridge is None:
+            weights = self._weights(target_norms)
+            ridge = cross_validated_ridge(source[:, : self._width], target, weights, intercept)
+        self.ridge = within("ridge", ridge)
+
+    def evaluate(self, x: Tensor) -> Point:
+        rows = len(self.source)
+        gradient = x.new_zeros(x.shape)
+        norms, weights = [], []
+        for source, target in self._blocks:
+            residual = torch.mm(source, x.T).sub_(target)
+            norms.append(torch.linalg.vector_norm(residual, dim=1))
+            weights.append(self._weights(norms[-1]))
+            gradient.addmm_(residual.T, source * weights[-1][:, None], alpha=1 / rows)
+        value = float(self.loss.profile(torch.cat(norms).double()).mean())
+        if self.ridge:
+            penalized = x[:, : self._width]
+            value += self.ridge / 2 * float(penalized.double().square().sum())
+            gradient[:, : self._width].add_(penalized, alpha=self.ridge)
+        return Point(x, value, gradient, lambda: self._curvature(weights))
+
+    def pack(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """The variable for the map z -> weight z + bias. With no intercept, the bias is dropped."""
+        if not self.intercept:
+            return weight
+        centred_bias = bias + weight @ self._source_mean - self._target_mean
+        return torch.cat([weight, centred_bias[:, None] / self._unit], dim=1)
+
+    def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.intercept:
+            return x, x.new_zeros(len(x))
+        weight = x[:, :-1]
+        return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
+
+    def _weights(self, norms: Tensor) -> Tensor:
+        return self.loss.weight(norms.clamp_min(self._floor))
+
+    def _curvature(self, weights: list[Tensor]) -> Tensor:
+        columns = self.source.shape[1]
+        gram = self.source.new_zeros((columns, columns), dtype=torch.float64)
+        for (source, _), block_weights in zip(self._blocks, weights, strict=True):
+            gram += source.T @ (source * block_weights[:, None])
+        gram /= len(self.source)
+        gram.diagonal()[: self._width] += self.ridge
+        return gram

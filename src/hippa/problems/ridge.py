@@ -1,0 +1,28 @@
+"""Choosing a ridge term from the data."""
+
+import torch
+from torch import Tensor
+
+
+def cross_validated_ridge(source: Tensor, target: Tensor, weights: Tensor, intercept: bool) -> float:
+    """The penalty whose weighted ridge fit has the least generalized cross-validation error."""
+    source, target, weights = source.double(), target.double(), weights.double()
+    rows = len(source)
+    if intercept and weights.any():
+        shares = weights / weights.sum()
+        source, target = source - shares @ source, target - shares @ target
+    weighted = source * (weights / rows)[:, None]
+    spectrum, basis = torch.linalg.eigh(weighted.T @ source)
+    spectrum = spectrum.clamp_min(0)
+    if not spectrum.any():
+        return 0.0
+    energy = (basis.T @ (weighted.T @ target)).square().sum(1)
+    total = weights @ target.square().sum(1) / rows
+    penalties = spectrum.mean() * torch.logspace(-8, 3, 45, dtype=torch.float64, device=source.device)
+    shifted = spectrum + penalties[:, None]
+    explained = (energy * (shifted + penalties[:, None]) / shifted.square()).sum(1)
+    spare_rows = rows - int(intercept) - (spectrum / shifted).sum(1)
+    error = (total - explained).clamp_min(0) / spare_rows.square()
+    # The estimate is 0 / 0 for a fit that interpolates.
+    error[spare_rows < 1] = torch.inf
+    return float(penalties[error.argmin()])

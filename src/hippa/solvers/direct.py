@@ -1,0 +1,41 @@
+"""The paper's baselines: Adam and the subgradient method, each with a constant step."""
+
+import torch
+from torch import Tensor
+
+from hippa.errors import above, whole
+from hippa.problems.base import Problem
+from hippa.solvers.driver import Iterates
+from hippa.solvers.result import Termination
+
+
+def warm_up_torch_optim() -> None:
+    """torch's first optimizer spends over a second on imports, which is no part of a solve."""
+    torch.optim.Adam([torch.zeros(1)]).step()
+
+
+class Adam:
+    def __init__(self, lr: float, max_steps: int) -> None:
+        self.lr, self.max_steps = above("lr", lr), whole("max_steps", max_steps)
+        warm_up_torch_optim()
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        parameter = x.clone()
+        adam = torch.optim.Adam([parameter], lr=self.lr)
+        for _ in range(self.max_steps):
+            parameter.grad = problem.evaluate(x).gradient
+            adam.step()
+            x = parameter.clone()
+            yield x
+        return Termination.MAX_STEPS
+
+
+class Subgradient:
+    def __init__(self, lr: float, max_steps: int) -> None:
+        self.lr, self.max_steps = above("lr", lr), whole("max_steps", max_steps)
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        for _ in range(self.max_steps):
+            x = x - self.lr * problem.evaluate(x).gradient
+            yield x
+        return Termination.MAX_STEPS

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.metrics import r2_score
+from sklearn.metrics.pairwise import cosine_similarity
+
+from hippa.errors import InputError
+
+
+def test_a_seed_fixes_data_corruption_and_start(small_trial):
+    first, same, other = small_trial(), small_trial("optimizer=adam", "loss=huber"), small_trial("seed=1")
+    assert torch.equal(first.problem.target, same.problem.target) and torch.equal(first.x0, same.x0)
+    assert not torch.equal(first.problem.target, other.problem.target)
+
+
+def test_files_are_corrupted_only_when_asked_and_never_the_held_out_rows(trial, noisy_pairs, tmp_path):
+    np.savez(tmp_path / "pairs.npz", source=noisy_pairs[0], target=noisy_pairs[1])
+    overrides = "data=files", f"data.source={tmp_path}/pairs.npz", "dtype=float64"
+    clean, corrupted = trial(*overrides), trial(*overrides, "corruption=shuffle")
+    target = clean.data.train.target
+    np.testing.assert_allclose(clean.problem.target, target - target.mean(0), atol=1e-12)
+    assert not torch.allclose(clean.problem.target, corrupted.problem.target)
+    np.testing.assert_array_equal(clean.data.test.target, corrupted.data.test.target)
+    assert len(clean.data.test.target) == 24
+    np.testing.assert_allclose(clean.problem.unpack(clean.x0)[1], target.mean(0))
+
+    result, recorder = corrupted.run()
+    weight, bias = (part.numpy() for part in corrupted.problem.unpack(result.x))
+    test, final = corrupted.data.test, recorder.curve[-1]
+    prediction = test.source @ weight.T + bias
+    assert final["test_r2"] == pytest.approx(
+        r2_score(test.target, prediction, multioutput="variance_weighted")
+    )
+    assert final["test_top1"] == np.mean(cosine_similarity(prediction, test.target).argmax(1) == range(24))
+
+
+def test_on_digits_the_capped_loss_beats_least_squares(trial, tmp_path):
+    runs = [trial("data=digits", "corruption.ratio=0.5", f"loss={name}").run() for name in ("sqc", "mse")]
+    capped, squared = (recorder.curve[-1]["test_top1"] for _, recorder in runs)
+    assert capped > squared + 0.1
+    assert len(list((tmp_path / "cache").rglob("*.npz"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("optimizer.p=1", "p must be a number greater than 1"),
+        ("optimizer.p=abc", "p must be a number"),
+        ("+optimizer.typo=1", "typo"),
+        ("optimizer=hippa_p2 optimizer.inner.lr=0", "inner.lr must be"),
+        ("corruption.ratio=1.5", r"ratio must be a number in \[0, 1\]"),
+        ("loss.tau=0", "tau must be"),
+        ("loss=welsch loss.scale=0", "scale must be"),
+        ("data=files", "Set data.source"),
+        ("data=files data.source=absent.npz", "not found"),
+        ("dtype=float16", "float32 or float64"),
+        ("device=abacus", "not available"),
+        ("seed=-1", "seed must be"),
+    ],
+)
+def test_bad_settings_are_named(trial, overrides, message):
+    with pytest.raises(InputError, match=message):
+        trial(*overrides.split())
