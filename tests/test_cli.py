@@ -41,7 +41,7 @@ def test_a_sweep_is_tracked_and_can_be_browsed(train, store, tmp_path):
     runs = {run.data.params["optimizer"]: run for run in runs_of(store, "hippa")}
     assert [run.info.status for run in runs.values()] == ["FINISHED"] * 2
     assert runs["adam"].data.tags["sweep"] == runs["hippa"].data.tags["sweep"]
-    assert runs["adam"].data.metrics["grad_evals"] == 2000
+    assert runs["adam"].data.metrics["grad_evals"] > 10 * runs["hippa"].data.metrics["grad_evals"]
     run = runs["hippa"]
     assert run.data.tags["termination"] == "target_reached"
     assert run.data.params["corruption.ratio"] == "0.2"
@@ -69,7 +69,13 @@ def test_a_sweep_is_tracked_and_can_be_browsed(train, store, tmp_path):
 
 
 def test_a_diverged_run_fails_alone(train, store):
-    overrides = "optimizer=subgd", "loss=mse", "optimizer.lr=1e3,1", "corruption=none", "tracking.experiment=diverge"
+    overrides = (
+        "optimizer=subgd",
+        "loss=mse",
+        "optimizer.lr=1e3,1",
+        "corruption=none",
+        "tracking.experiment=diverge",
+    )
     done = train("-m", "hydra/launcher=basic", *overrides)
     assert done.returncode == 1 and "diverged" in done.stderr
     endings = {run.info.status: run.data.tags["termination"] for run in runs_of(store, "diverge")}

@@ -17,6 +17,8 @@ def test_files_are_corrupted_only_when_asked_and_never_the_held_out_rows(trial, 
     np.savez(tmp_path / "pairs.npz", source=noisy_pairs[0], target=noisy_pairs[1])
     overrides = "data=files", f"data.source={tmp_path}/pairs.npz", "dtype=float64"
     clean, corrupted = trial(*overrides), trial(*overrides, "corruption=shuffle")
+    assert not clean.warning and not corrupted.warning
+    assert "changed no row" in trial(*overrides, "corruption.ratio=0.5").warning
     target = clean.data.train.target
     np.testing.assert_allclose(clean.problem.target, target - target.mean(0), atol=1e-12)
     assert not torch.allclose(clean.problem.target, corrupted.problem.target)
@@ -61,3 +63,17 @@ def test_on_digits_the_capped_loss_beats_least_squares(trial, tmp_path):
 def test_bad_settings_are_named(trial, overrides, message):
     with pytest.raises(InputError, match=message):
         trial(*overrides.split())
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "refusal"), [(1e30, 0, "too large"), (1, 1e7, "offset"), ([1e5, 1, 1, 1], 0, None)]
+)
+def test_awkward_units_are_fitted_or_refused(trial, noisy_pairs, tmp_path, scale, offset, refusal):
+    source = noisy_pairs[0].numpy()
+    np.savez(tmp_path / "pairs.npz", source=source * scale + offset, target=source @ np.ones((4, 2)))
+    overrides = ["data=files", f"data.source={tmp_path}/pairs.npz"]
+    if refusal:
+        with pytest.raises(InputError, match=refusal):
+            trial(*overrides)
+        overrides.append("dtype=float64")
+    assert trial(*overrides).run()[1].curve[-1]["test_r2"] > 0.999

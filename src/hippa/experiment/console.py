@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from hippa.experiment.job import Outcome
+from hippa.experiment.outcome import Outcome
 from hippa.tracking.store import Store
 
 COLUMNS = {
@@ -78,7 +78,9 @@ def show_link(store: Store, experiment_id: str, uri_was_given: bool) -> None:
 
 
 def show_failures(outcomes: list[Outcome]) -> bool:
-    """Print each distinct failure once, and return whether there was any."""
+    """Print each distinct warning and failure once, and return whether anything failed."""
+    for warning in sorted({outcome.warning for outcome in outcomes if outcome.warning}):
+        print(f"warning: {warning}", file=sys.stderr)
     failures: dict[str, list[str]] = defaultdict(list)
     for outcome in outcomes:
         if outcome.error or outcome.termination == "diverged":

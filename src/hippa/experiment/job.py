@@ -2,7 +2,7 @@
 
 import json
 import traceback
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -11,16 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from hippa.atomic import atomic_path
 from hippa.errors import InputError
-
-
-@dataclass(frozen=True)
-class Outcome:
-    name: str
-    termination: str = ""
-    metrics: dict[str, float] = field(default_factory=dict)
-    error: str = ""
-    # The name less the seed: outcomes that share it are replicates.
-    setting: str = ""
+from hippa.experiment.outcome import Outcome
 
 
 @dataclass(frozen=True)
@@ -46,13 +37,13 @@ class Job:
         name = setting = " ".join(words)
         try:
             name += f" seed={config.seed}"
-            termination, metrics = run_tracked(config, choices, name, self.sweep, self.default_threads)
-            outcome = Outcome(name, termination, metrics, setting=setting)
+            outcome = run_tracked(config, choices, name, self.sweep, self.default_threads)
+            outcome = replace(outcome, setting=setting)
         except (InputError, OSError, OmegaConfBaseException) as error:
             outcome = Outcome(name, error=str(error))
         except Exception:
             outcome = Outcome(name, error=traceback.format_exc())
-        with atomic_path(self.folder / f"{getattr(hydra.job, 'num', 0):09}.json") as scratch:
+        with atomic_path(self.folder / f"{hydra.job.num:09}.json") as scratch:
             scratch.write_text(json.dumps(asdict(outcome)))
 
     def outcome_files(self) -> list[Path]:

@@ -11,7 +11,7 @@ from hippa.solvers.result import Progress, Result
 # Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
 MAX_GALLERY = 2000
 # Metrics that need a pass over the data are taken each time the evaluations grow by this factor.
-SPACING = 1.15
+SPACING = 1.08
 
 
 def r_squared(prediction: Tensor, target: Tensor) -> float:

@@ -30,6 +30,7 @@ class Trial:
     x0: Tensor
     stop_at: float | None
     resolved: dict[str, Any]
+    warning: str
 
     def run(self) -> tuple[Result, Recorder]:
         recorder = Recorder(self.data, self.problem, self.x0, self.stop_at)
@@ -50,8 +51,8 @@ def assemble(config: dict[str, Any]) -> Trial:
     source, target, weight = (
         torch.from_numpy(array).to(like) for array in (data.train.source, corrupted, data.start)
     )
-    if not all(side.square().sum().isfinite() for side in (source, target)):
-        raise InputError(f"The data are too large for {config['dtype']}. Rescale them, or use float64.")
+    for side in (data.train.source, corrupted):
+        _require_fit(side, config["dtype"])
 
     real = data.truth is None
     automatic = {"intercept": real, "ridge": None if real else 0.0}
@@ -64,7 +65,9 @@ def assemble(config: dict[str, Any]) -> Trial:
     problem = _build("problem", options, source=source, target=target, loss=loss)
     resolved = {f"loss.{name}": value for name, value in loss.scales().items()}
     resolved |= {"problem.intercept": problem.intercept, "problem.ridge": problem.ridge}
-    return Trial(data, problem, solver, problem.pack(weight, bias), stop_at, resolved)
+    idle = config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target)
+    warning = "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle." if idle else ""
+    return Trial(data, problem, solver, problem.pack(weight, bias), stop_at, resolved, warning)
 
 
 def _build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
@@ -92,3 +95,15 @@ def _prototype(dtype: str, device: str) -> Tensor:
         return torch.zeros(1, dtype=DTYPES[dtype], device=device)
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"The device {device!r} is not available. Use device=cpu.") from error
+
+
+def _require_fit(array: np.ndarray, dtype: str) -> None:
+    """Refuse data that the dtype would overflow, or whose variation it would round away."""
+    limits = np.finfo(dtype)
+    if np.abs(array).max() > np.sqrt(float(limits.max) / array.size):
+        raise InputError(f"The data are too large for {dtype}. Rescale them, or set dtype=float64.")
+    varying = array[:, np.ptp(array, axis=0) > 0]
+    if limits.eps * np.linalg.norm(varying.mean(0)) > 1e-2 * np.linalg.norm(varying.std(0)):
+        raise InputError(
+            f"The data's offset hides their variation in {dtype}. Centre them, or set dtype=float64."
+        )

@@ -91,7 +91,9 @@ def _run(hydra: Hydra, name: str, args: Namespace) -> int:
     with tempfile.TemporaryDirectory(prefix="hippa-") as folder:
         config.hydra.run.dir = config.hydra.sweep.dir = folder
         # Workers compose their config anew, from the overrides alone.
-        config.hydra.overrides.hydra.append(f"hydra.sweep.dir={QuotedString(folder, Quote.single).with_quotes()}")
+        config.hydra.overrides.hydra.append(
+            f"hydra.sweep.dir={QuotedString(folder, Quote.single).with_quotes()}"
+        )
         job = Job(sweep, axes, Path(folder), default_threads=1 if args.multirun else None)
         if args.multirun:
             launcher = Plugins.instance().instantiate_launcher(context, job, config)
@@ -99,6 +101,7 @@ def _run(hydra: Hydra, name: str, args: Namespace) -> int:
             with console.progress_bar(len(cells), lambda: len(job.outcome_files())):
                 returns = launcher.launch(cells, initial_job_idx=0)
         else:
+            config.hydra.job.num = 0
             returns = [run_job(job, config, "hydra.run.dir", None, context, configure_logging=False)]
         for job_return in returns:
             _ = job_return.return_value  # Raises if a job could not even leave its outcome.

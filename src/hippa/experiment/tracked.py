@@ -11,6 +11,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from hippa.errors import whole
+from hippa.experiment.outcome import Outcome
 from hippa.experiment.pipeline import assemble
 from hippa.report.convergence import save_convergence_figure
 from hippa.solvers.result import Termination
@@ -20,8 +21,8 @@ from hippa.tracking.store import Store
 
 def run_tracked(
     composed: DictConfig, choices: dict[str, str], name: str, sweep: str, default_threads: int | None
-) -> tuple[str, dict[str, float]]:
-    """Return the termination and the final metrics. Bad input is refused before a run exists."""
+) -> Outcome:
+    """Bad input is refused before a run exists."""
     config = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
     # Where a run is stored is not one of its settings, and a URI may hold a password.
     tracking = config.pop("tracking")
@@ -52,7 +53,7 @@ def run_tracked(
             run.log_result(recorder.thinned, result.termination.value, folder)
         if result.termination is Termination.DIVERGED:
             run.status = "FAILED"
-    return result.termination.value, recorder.curve[-1]
+    return Outcome(name, result.termination.value, recorder.curve[-1], trial.warning)
 
 
 def _flatten(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -48,13 +48,15 @@ class Distillation:
 
     def evaluate(self, x: Tensor) -> Point:
         rows = len(self.source)
-        gradient = x.new_zeros(x.shape)
+        transposed = x.T.contiguous()  # Both products are faster in this layout.
+        gradient = torch.zeros_like(transposed)
         norms, weights = [], []
         for source, target in self._blocks:
-            residual = torch.mm(source, x.T).sub_(target)
+            residual = torch.mm(source, transposed).sub_(target)
             norms.append(torch.linalg.vector_norm(residual, dim=1))
             weights.append(self._weights(norms[-1]))
-            gradient.addmm_(residual.T, source * weights[-1][:, None], alpha=1 / rows)
+            gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / rows)
+        gradient = gradient.T.contiguous()
         value = float(self.loss.profile(torch.cat(norms).double()).mean())
         if self.ridge:
             penalized = x[:, : self._width]

@@ -18,7 +18,8 @@ def cross_validated_ridge(source: Tensor, target: Tensor, weights: Tensor, inter
         return 0.0
     energy = (basis.T @ (weighted.T @ target)).square().sum(1)
     total = weights @ target.square().sum(1) / rows
-    penalties = spectrum.mean() * torch.logspace(-8, 3, 45, dtype=torch.float64, device=source.device)
+    # The grid reaches low enough for columns whose units differ by many orders of magnitude.
+    penalties = spectrum.mean() * torch.logspace(-14, 3, 69, dtype=torch.float64, device=source.device)
     shifted = spectrum + penalties[:, None]
     explained = (energy * (shifted + penalties[:, None]) / shifted.square()).sum(1)
     spare_rows = rows - int(intercept) - (spectrum / shifted).sum(1)

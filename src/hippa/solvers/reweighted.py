@@ -11,9 +11,6 @@ from hippa.errors import InputError
 from hippa.problems.base import Point
 from hippa.solvers.model import ProximalModel, safe_exp
 
-# Far from the solution the weights change too much for two steps to predict a third.
-PLAIN_STEPS = 2
-
 
 class ReweightedLeastSquares:
     """Minimize majorizer + proximal term, then try a secant step through the last two such steps.
@@ -30,14 +27,12 @@ class ReweightedLeastSquares:
     def step(self, model: ProximalModel, memory: dict[str, Tensor]) -> Point:
         step = majorizer_step(model)
         plain = model.center.x + step
-        age = memory.get("age", torch.tensor(0))
-        secant = self._secant(step, plain, memory) if self.extrapolate and age >= PLAIN_STEPS else None
-        memory.update(step=step, plain=plain, age=age + 1)
+        secant = self._secant(step, plain, memory) if self.extrapolate and memory else None
+        memory.update(step=step, plain=plain)
         if secant is not None:
             point = model.problem.evaluate(secant)
             if model.accepts(point):
                 return point
-            memory["age"] = torch.tensor(1)
         return model.problem.evaluate(plain)
 
     @staticmethod
