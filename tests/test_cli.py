@@ -34,13 +34,14 @@ def runs_of(store, experiment):
 
 
 def test_a_sweep_is_tracked_and_can_be_browsed(train, store, tmp_path):
-    done = train("-m", "optimizer=hippa,adam")
+    done = train("-m", "optimizer=hippa,adam", "optimizer.max_steps=200")
     assert done.returncode == 0, done.stderr
     assert len(done.stderr.splitlines()) == 1 and "2/2" in done.stderr
     assert {path.name for path in tmp_path.iterdir()} <= {"cache"}
     runs = {run.data.params["optimizer"]: run for run in runs_of(store, "hippa")}
     assert [run.info.status for run in runs.values()] == ["FINISHED"] * 2
     assert runs["adam"].data.tags["sweep"] == runs["hippa"].data.tags["sweep"]
+    assert runs["adam"].data.metrics["grad_evals"] == 200
     assert runs["adam"].data.metrics["grad_evals"] > 10 * runs["hippa"].data.metrics["grad_evals"]
     run = runs["hippa"]
     assert run.data.tags["termination"] == "target_reached"

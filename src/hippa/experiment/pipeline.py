@@ -100,7 +100,7 @@ def _prototype(dtype: str, device: str) -> Tensor:
 def _require_fit(array: np.ndarray, dtype: str) -> None:
     """Refuse data that the dtype would overflow, or whose variation it would round away."""
     limits = np.finfo(dtype)
-    if np.abs(array).max() > np.sqrt(float(limits.max) / array.size):
+    if not np.abs(array).max() <= np.sqrt(float(limits.max) / array.size):
         raise InputError(f"The data are too large for {dtype}. Rescale them, or set dtype=float64.")
     varying = array[:, np.ptp(array, axis=0) > 0]
     if limits.eps * np.linalg.norm(varying.mean(0)) > 1e-2 * np.linalg.norm(varying.std(0)):
