@@ -1,11 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo paper test
 
 demo: .venv/installed
 	$(BIN)/python scripts/train.py -m optimizer=hippa_p3,adam
 	@echo "To browse the runs: $(BIN)/hippa ui"
+
+paper: .venv/installed
+	$(BIN)/python scripts/train.py -m experiment=losses
+	$(BIN)/python scripts/train.py -m experiment=optimizers
+	$(BIN)/python scripts/report.py --experiment losses optimizers
 
 test: .venv/installed
 	$(BIN)/ruff check .

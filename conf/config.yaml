@@ -6,6 +6,7 @@ defaults:
   - problem: distillation
   - loss: sqc
   - optimizer: hippa
+  - experiment: null
   - override hydra/launcher: joblib
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -138,7 +138,7 @@ def tracking_seconds(seed: int, folder: str) -> float:
     config = configure(f"seed={seed}", "optimizer=adam", "data.rows=100", "stop.rel_error=null")
     config.tracking.uri = f"sqlite:///{folder}/mlflow.db"
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    tracked = seconds(lambda: run_tracked(config, {}, "benchmark", "benchmark", None))
+    tracked = seconds(lambda: run_tracked(dict(plain), {}, "benchmark", "benchmark", None))
     return tracked - seconds(lambda: assemble(plain).run())
 
 

@@ -1,11 +1,12 @@
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
-from omegaconf import OmegaConf
+from omegaconf import open_dict
 
 import hippa.tracking  # noqa: F401  Turns MLflow's telemetry off before any test imports it.
 from hippa import losses
 from hippa.experiment.pipeline import assemble
+from hippa.experiment.settings import resolve
 from hippa.paths import CONFIGS
 
 SCALED = [losses.Huber, losses.PseudoHuber, losses.Cauchy, losses.Welsch]
@@ -24,12 +25,23 @@ def loss(request):
 
 
 @pytest.fixture
-def trial():
+def settings():
+    """The plain config of one run, and its group choices."""
+
     def build(*overrides):
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            return assemble(OmegaConf.to_container(compose("config", list(overrides)), resolve=True))
+            config = compose("config", list(overrides), return_hydra_config=True)
+        choices = {key: value for key, value in config.hydra.runtime.choices.items() if "/" not in key}
+        with open_dict(config):
+            del config["hydra"]
+        return resolve(config, choices, [item.partition("=")[0] for item in overrides]), choices
 
     return build
+
+
+@pytest.fixture
+def trial(settings):
+    return lambda *overrides: assemble(settings(*overrides)[0])
 
 
 @pytest.fixture

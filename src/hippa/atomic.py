@@ -1,16 +1,27 @@
 """Files that appear whole or not at all."""
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+from hippa.errors import InputError
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a scratch path to write, and move it to `path` if the block succeeds."""
+    if path.parent.is_file() or path.is_dir():
+        raise InputError(f"Cannot write {path}: a file or folder of that name is in the way. Choose another.")
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
         scratch = Path(folder, path.name)
         yield scratch
         scratch.replace(path)
+
+
+def write_files(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Write them all aside first, so that a full disk replaces none of the files in `folder`."""
+    with ExitStack() as stack:
+        for name, content in contents.items():
+            stack.enter_context(atomic_path(folder / name)).write_bytes(content)

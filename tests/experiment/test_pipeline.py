@@ -36,6 +36,17 @@ def test_files_are_corrupted_only_when_asked_and_never_the_held_out_rows(trial, 
     assert final["test_top1"] == np.mean(cosine_similarity(prediction, test.target).argmax(1) == range(24))
 
 
+def test_a_file_that_changes_under_its_name_is_another_setting(trial, noisy_pairs, tmp_path):
+    digests = []
+    for offset in (0, 0, 1):
+        np.save(tmp_path / "a.npy", noisy_pairs[0])
+        np.save(tmp_path / "b.npy", noisy_pairs[1] + offset)
+        digests.append(
+            trial("data=files", f"data.source={tmp_path}/a.npy", f"data.target={tmp_path}/b.npy").data.digest
+        )
+    assert digests[0] == digests[1] != digests[2]
+
+
 def test_on_digits_the_capped_loss_beats_least_squares(trial, tmp_path):
     runs = [trial("data=digits", "corruption.ratio=0.5", f"loss={name}").run() for name in ("sqc", "mse")]
     capped, squared = (recorder.curve[-1]["test_top1"] for _, recorder in runs)

@@ -1,6 +1,8 @@
 """Pairs from a user's .npy and .npz files."""
 
+import hashlib
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from zipfile import BadZipFile
 
@@ -15,7 +17,16 @@ def files(
 ) -> Dataset:
     if source is None:
         raise InputError("No file is named. Set data.source, and data.target if it is another file.")
-    return hold_out(read_pairs(str(source), None if target is None else str(target)), test_share, rng)
+    data = hold_out(read_pairs(str(source), None if target is None else str(target)), test_share, rng)
+    return replace(data, digest=digest(*(str(name) for name in (source, target) if name is not None)))
+
+
+def digest(*names: str) -> str:
+    total = hashlib.sha256()
+    for name in names:
+        with Path(name).expanduser().open("rb") as file:
+            total.update(hashlib.file_digest(file, "sha256").digest())
+    return total.hexdigest()[:16]
 
 
 def read_pairs(source: str | Path, target: str | Path | None = None) -> Pairs:

@@ -28,6 +28,8 @@ class Dataset:
     start: np.ndarray
     truth: np.ndarray | None = None
     test: Pairs | None = None
+    # Of a user's files, which may change under the same name.
+    digest: str = ""
 
 
 def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:

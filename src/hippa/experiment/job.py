@@ -12,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 from hippa.atomic import atomic_path
 from hippa.errors import InputError
 from hippa.experiment.outcome import Outcome
+from hippa.experiment.settings import resolve
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ class Job:
         name = setting = " ".join(words)
         try:
             name += f" seed={config.seed}"
-            outcome = run_tracked(config, choices, name, self.sweep, self.default_threads)
+            outcome = run_tracked(
+                resolve(config, choices, overrides), choices, name, self.sweep, self.default_threads
+            )
             outcome = replace(outcome, setting=setting)
         except (InputError, OSError, OmegaConfBaseException) as error:
             outcome = Outcome(name, error=str(error))

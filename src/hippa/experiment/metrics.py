@@ -12,6 +12,8 @@ from hippa.solvers.result import Progress, Result
 MAX_GALLERY = 2000
 # Metrics that need a pass over the data are taken each time the evaluations grow by this factor.
 SPACING = 1.08
+# And each time the error falls by this one, so that a sudden drop keeps its shape.
+DROP = 2
 
 
 def r_squared(prediction: Tensor, target: Tensor) -> float:
@@ -59,7 +61,7 @@ class Recorder:
         if self._truth is not None:
             row["rel_error"] = float((weight.cpu() - self._truth).norm() / self._truth.norm())
         self.curve.append(row)
-        if in_full:
+        if in_full or DROP * row.get("rel_error", torch.inf) < self.thinned[-1].get("rel_error", 0):
             row.update(self._quality(weight, bias))
             self.thinned.append(row)
         return row

@@ -13,9 +13,12 @@ from torch import Tensor
 from hippa.data.pairs import Dataset
 from hippa.errors import InputError, whole, within
 from hippa.experiment.metrics import Recorder
+from hippa.losses import SQC, RadialLoss
 from hippa.problems.distillation import Distillation
 from hippa.solvers.driver import Solver, solve
 from hippa.solvers.result import Result
+from hippa.solvers.staged import Staged
+from hippa.theory.breakdown import breakdown_limit
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -31,11 +34,14 @@ class Trial:
     stop_at: float | None
     resolved: dict[str, Any]
     warning: str
+    # Known before the solve, and logged with its final metrics.
+    predictions: dict[str, float]
 
     def run(self) -> tuple[Result, Recorder]:
         recorder = Recorder(self.data, self.problem, self.x0, self.stop_at)
         result = solve(self.solver, self.problem, self.x0, recorder)
         recorder.finish(result)
+        recorder.curve[-1].update(self.predictions)
         return result, recorder
 
 
@@ -67,7 +73,12 @@ def assemble(config: dict[str, Any]) -> Trial:
     resolved |= {"problem.intercept": problem.intercept, "problem.ridge": problem.ridge}
     idle = config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target)
     warning = "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle." if idle else ""
-    return Trial(data, problem, solver, problem.pack(weight, bias), stop_at, resolved, warning)
+    predictions = {}
+    if not real and isinstance(loss, SQC) and not np.array_equal(corrupted, data.train.target):
+        predictions["breakdown_limit"] = breakdown_limit(loss, data.train.target, corrupted)
+    if type(loss).anneal is not RadialLoss.anneal:
+        solver = Staged(solver, lambda x: loss.anneal(problem.residual_norms(x)))
+    return Trial(data, problem, solver, problem.pack(weight, bias), stop_at, resolved, warning, predictions)
 
 
 def _build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:

@@ -16,6 +16,7 @@ from hydra._internal.callbacks import Callbacks
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
@@ -57,6 +58,8 @@ def train(arguments: list[str]) -> int:
         if "To append to your config" in message:
             message = f"{message.splitlines()[0]} There is no such key: `--cfg job` lists them."
         raise InputError(message.replace("\n\t", " ").replace("\n\n", "\n")) from error
+    finally:
+        GlobalHydra.instance().clear()
     return 0
 
 
@@ -73,7 +76,7 @@ def _run(hydra: Hydra, name: str, args: Namespace) -> int:
     mode = RunMode.MULTIRUN if args.multirun else RunMode.RUN
     config = hydra.compose_config(name, args.overrides, mode)
     config.hydra.mode = mode
-    cells = _cells(hydra, config)
+    cells = _cells(hydra, config) if args.multirun else [args.overrides]
     axes = tuple(
         column[0].lstrip("+").partition("=")[0] for column in zip(*cells, strict=True) if len(set(column)) > 1
     )

@@ -2,17 +2,17 @@
 
 import csv
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from hippa.errors import whole
 from hippa.experiment.outcome import Outcome
 from hippa.experiment.pipeline import assemble
+from hippa.experiment.settings import flatten
 from hippa.report.convergence import save_convergence_figure
 from hippa.solvers.result import Termination
 from hippa.tracking.run import open_run
@@ -20,17 +20,18 @@ from hippa.tracking.store import Store
 
 
 def run_tracked(
-    composed: DictConfig, choices: dict[str, str], name: str, sweep: str, default_threads: int | None
+    config: dict[str, Any], choices: dict[str, str], name: str, sweep: str, default_threads: int | None
 ) -> Outcome:
     """Bad input is refused before a run exists."""
-    config = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
     # Where a run is stored is not one of its settings, and a URI may hold a password.
     tracking = config.pop("tracking")
     threads = default_threads if config["threads"] is None else config["threads"]
     if threads is not None:
         torch.set_num_threads(whole("threads", threads))
     trial = assemble(config)
-    given = dict(_flatten(config))
+    given = dict(flatten(config))
+    if trial.data.digest:
+        given["data.sha256"] = trial.data.digest
     for key, value in trial.resolved.items():
         group, option = key.split(".")
         config[group][option] = value
@@ -54,14 +55,6 @@ def run_tracked(
         if result.termination is Termination.DIVERGED:
             run.status = "FAILED"
     return Outcome(name, result.termination.value, recorder.curve[-1], trial.warning)
-
-
-def _flatten(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in node.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 def _save_curve(curve: list[dict[str, float]], path: Path) -> None:

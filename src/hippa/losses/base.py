@@ -31,6 +31,10 @@ class RadialLoss(torch.nn.Module, ABC):
         """The constants of the profile, by name."""
         return {}
 
+    def anneal(self, residual_norms: Tensor) -> bool:
+        """Called after a solve. A loss that changes its scale here returns True, and gets another."""
+        return False
+
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         if prediction.shape != target.shape:
             raise InputError(

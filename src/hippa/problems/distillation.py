@@ -64,6 +64,9 @@ class Distillation:
             gradient[:, : self._width].add_(penalized, alpha=self.ridge)
         return Point(x, value, gradient, lambda: self._curvature(weights))
 
+    def residual_norms(self, x: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(torch.mm(self.source, x.T).sub_(self.target), dim=1)
+
     def pack(self, weight: Tensor, bias: Tensor) -> Tensor:
         """The variable for the map z -> weight z + bias. With no intercept, the bias is dropped."""
         if not self.intercept:

@@ -1,1 +1,1 @@
-"""Figures. The only package that imports matplotlib."""
+"""Tables, figures and HTML pages. The only package that imports matplotlib."""

@@ -19,10 +19,14 @@ class Adam:
         self.lr, self.max_steps = above("lr", lr), whole("max_steps", max_steps)
         warm_up_torch_optim()
 
+    def rate(self, step: int) -> float:
+        return self.lr
+
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         parameter = x.clone()
         adam = torch.optim.Adam([parameter], lr=self.lr)
-        for _ in range(self.max_steps):
+        for step in range(self.max_steps):
+            adam.param_groups[0]["lr"] = self.rate(step)
             parameter.grad = problem.evaluate(x).gradient
             adam.step()
             x = parameter.clone()

@@ -2,7 +2,8 @@
 
 import os
 import re
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -46,29 +47,39 @@ class Store:
     def client(self) -> MlflowClient:
         return MlflowClient(self.uri)
 
-    def open_experiment(self, name: str) -> str:
-        """The experiment's id. It and the database are created if need be, one process at a time."""
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Turn MLflow's errors into one message."""
         try:
-            with FileLock(f"{self.database}.lock") if self.database else nullcontext():
-                self._create_database()
-                client = self.client()
-                experiment = client.get_experiment_by_name(name)
-                if experiment is None:
-                    artifacts = (self.database.parent / "artifacts").as_uri() if self.database else None
-                    return client.create_experiment(name, artifacts)
+            yield
         except MlflowException as error:
             cause = error.message.splitlines()[0].replace(self.uri, self.shown)
-            raise InputError(f"Cannot open the store {self.shown}. Check tracking.uri. ({cause})") from error
+            raise InputError(f"Cannot open the store {self.shown}. Check its URI. ({cause})") from error
+
+    def experiments(self) -> dict[str, str]:
+        """Ids by name. Reading never creates a database."""
+        if self.database is not None and not self.database.exists():
+            return {}
+        found = self.client().search_experiments(max_results=50_000)
+        return {experiment.name: experiment.experiment_id for experiment in found}
+
+    def open_experiment(self, name: str) -> str:
+        """The experiment's id. It and the database are created if need be, one process at a time."""
+        with self.explained(), FileLock(f"{self.database}.lock") if self.database else nullcontext():
+            self._create_database()
+            client = self.client()
+            experiment = client.get_experiment_by_name(name)
+            if experiment is None:
+                artifacts = (self.database.parent / "artifacts").as_uri() if self.database else None
+                return client.create_experiment(name, artifacts)
         if experiment.lifecycle_stage != "active":
             raise InputError(f"The experiment {name!r} is deleted. Restore it, or set tracking.experiment.")
         return experiment.experiment_id
 
     def latest_experiment(self) -> str:
         """The id of the experiment that has the newest run."""
-        if self.database is None or self.database.exists():
-            client = self.client()
-            experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-            for run in client.search_runs(experiments, max_results=1):
+        if experiments := list(self.experiments().values()):
+            for run in self.client().search_runs(experiments, max_results=1):
                 return run.info.experiment_id
         raise InputError(f"There are no runs in {self.shown} yet. Make some with `hippa train`.")
 

@@ -1,0 +1,10 @@
+# @package _global_
+# The paper's Table 3. Its figures show seed 123.
+tracking:
+  experiment: optimizers
+
+hydra:
+  sweeper:
+    params:
+      optimizer: adam,subgd,hippa_p1_5,hippa_p2,hippa_p3
+      seed: range(104,124)

@@ -1,0 +1,14 @@
+# @package _global_
+# Table 3 changes p and beta together. Here the paper's recipe gets every pair.
+defaults:
+  - override /optimizer: hippa_p3
+
+tracking:
+  experiment: order
+
+hydra:
+  sweeper:
+    params:
+      optimizer.p: 1.5,2.0,3.0,4.0
+      optimizer.beta: 1.0,3.0,8.0,10.0,30.0,100.0
+      seed: range(104,109)

@@ -1,0 +1,15 @@
+# @package _global_
+# Real features, judged on clean held-out rows. For your own: data=files data.source=pairs.npz
+defaults:
+  - override /data: digits
+
+tracking:
+  experiment: real
+
+hydra:
+  sweeper:
+    params:
+      corruption: replacement
+      loss: sqc,welsch_annealed,welsch,cauchy,pseudo_huber,huber,mse
+      corruption.ratio: 0.0,0.2,0.5,0.8
+      seed: range(5)

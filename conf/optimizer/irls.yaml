@@ -1,0 +1,2 @@
+_target_: hippa.solvers.baselines.IRLS
+max_steps: 500

@@ -1,0 +1,114 @@
+"""Figures of final results: performance profiles, the p × beta map and breakdown curves."""
+
+import math
+from collections.abc import Iterator
+from statistics import median
+
+import numpy as np
+from matplotlib.colors import LogNorm
+
+from hippa.report.study import HIGHER_IS_BETTER, Study, grouped
+from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
+from hippa.report.summaries import COSTS, RATIO
+
+P, BETA = "optimizer.p", "optimizer.beta"
+# The limit is derived for targets that belong to other rows.
+MISMATCHES = ("replacement", "shuffle", "shift")
+
+
+def cost_ratios(study: Study, cost: str) -> dict[str, list[float]]:
+    """Each method's cost over the best one's, on each condition and seed that all methods ran."""
+    ratios: dict[str, list[float]] = {study.method(cell): [] for cell in study.cells if cell.costs(cost)}
+    for cells in study.panels(*study.method_axes).values():
+        costs = {study.method(cell): cell.costs(cost) for cell in cells if cell.costs(cost)}
+        if costs and costs.keys() == ratios.keys():
+            for seed in set.intersection(*map(set, costs.values())):
+                best = min(by_seed[seed] for by_seed in costs.values())
+                for method, by_seed in costs.items():
+                    ratio = by_seed[seed] / best if 0 < best < math.inf else math.inf
+                    ratios[method].append(1.0 if by_seed[seed] == 0 else ratio)
+    return {method: sorted(values) for method, values in ratios.items() if values}
+
+
+def performance_profiles(study: Study, looks: Looks) -> Iterator[Picture]:
+    profiles = {cost: cost_ratios(study, cost) for cost in COSTS}
+    if any(len(ratios) < 2 or math.isinf(min(map(min, ratios.values()))) for ratios in profiles.values()):
+        return
+    figure, axes = grid(["", ""])
+    for panel, (cost, ratios) in zip(axes, profiles.items(), strict=True):
+        end = 1.2 * max(filter(math.isfinite, (ratio for values in ratios.values() for ratio in values)))
+        for method, values in ratios.items():
+            x = np.array([1, *filter(math.isfinite, values), end])
+            shares = np.searchsorted(values, x, side="right") / len(values)
+            panel.step(x, shares, where="post", **looks[method], markevery=[len(x) // 2])
+        panel.set(xlabel=f"{LABELS[cost]}, relative to the best", ylabel="share of runs at the target")
+        if end > 10:
+            panel.set_xscale("log")
+    add_legend(figure)
+    caption = "Performance profiles: the share of runs that reach the target within a factor of the best."
+    yield Picture("profiles", caption, figure)
+
+
+def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
+    if not ({P, BETA} <= set(study.axes) and study.has_target):
+        return
+    panels = {
+        title: members
+        for title, cells in study.panels(P, BETA).items()
+        if (members := [cell for cell in cells if {P, BETA} <= cell.setting.keys() and cell.costs(COSTS[0])])
+    }
+    panels = {title: cells for title, cells in panels.items() if len(cells) > 1}
+    if not panels:
+        return
+    titles, left_out = some_panels(list(panels))
+    figure, axes = grid(titles)
+    for title, panel in zip(titles, axes, strict=True):
+        orders, betas = (
+            sorted({cell.setting[key] for cell in panels[title]}, key=float) for key in (P, BETA)
+        )
+        costs = np.full((len(orders), len(betas)), np.nan)
+        for cell in panels[title]:
+            place = orders.index(cell.setting[P]), betas.index(cell.setting[BETA])
+            costs[place] = max(median(cell.costs("grad_evals").values()), 1)
+        finite = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.ones(1)
+        scale = LogNorm(finite.min(), 1.01 * finite.max())
+        panel.imshow(costs, cmap="cividis_r", norm=scale, origin="lower", aspect="auto")
+        for (row, column), value in np.ndenumerate(costs):
+            dark = np.isfinite(value) and scale(value) > 0.45
+            text = "" if np.isnan(value) else "missed" if np.isinf(value) else f"{value:.0f}"
+            panel.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
+        panel.set_xticks(range(len(betas)), betas)
+        panel.set_yticks(range(len(orders)), orders)
+        panel.set(xlabel="β", ylabel="order p")
+        panel.grid(False)
+    yield Picture("order_map", "Median gradient evaluations to the target, by p and β." + left_out, figure)
+
+
+def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
+    metric = study.quality
+    if RATIO not in study.axes or metric is None:
+        return
+    panels = study.panels(RATIO, *study.method_axes)
+    titles, left_out = some_panels(list(panels))
+    figure, axes = grid(titles)
+    for title, panel in zip(titles, axes, strict=True):
+        members = [cell for cell in panels[title] if RATIO in cell.setting and cell.values(metric)]
+        series = grouped(members, lambda cell: "" if study.method_axes == [RATIO] else study.method(cell))
+        for method, cells in series.items():
+            look = looks.get(method, {"color": "black", "marker": "o", "label": "all runs"})
+            ratios = [float(cell.setting[RATIO]) for cell in cells]
+            low, middle, high = np.transpose(
+                [np.quantile(list(cell.values(metric).values()), [0.25, 0.5, 0.75]) for cell in cells]
+            )
+            panel.plot(ratios, middle, **look)
+            panel.fill_between(ratios, low, high, color=look["color"], alpha=0.2, linewidth=0)
+            limits = [limit for cell in cells for limit in cell.values("breakdown_limit").values()]
+            if limits and cells[0].setting.get("corruption") in MISMATCHES:
+                label = literal(f"predicted limit of {method or 'sqc'}")
+                panel.axvline(median(limits), color=look["color"], linestyle=":", label=label)
+        panel.set(xlabel="corruption ratio", ylabel=LABELS[metric])
+        if metric not in HIGHER_IS_BETTER and panel.dataLim.y1 > 0:
+            panel.set_yscale("log")
+    add_legend(figure)
+    caption = "Breakdown curves: the median over seeds, with a band between the quartiles."
+    yield Picture("breakdown", caption + left_out, figure)

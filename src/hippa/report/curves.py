@@ -1,0 +1,86 @@
+"""Convergence figures: medians over seeds, and the paper's four plots of one seed."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hippa.report.study import HIGHER_IS_BETTER, Cell, Study
+from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, some_panels
+from hippa.tracking.reader import RunRecord
+
+PAPERS_SEED = "123"
+PAPERS_PLOTS = (
+    ("rel_error", "grad_evals"),
+    ("clean_mse", "grad_evals"),
+    ("clean_objective", "grad_evals"),
+    ("clean_objective", "solve_seconds"),
+)
+Curve = tuple[np.ndarray, np.ndarray]
+
+
+def median_curves(study: Study, looks: Looks) -> Iterator[Picture]:
+    panels = study.panels(*study.method_axes)
+    titles, left_out = some_panels(list(panels))
+    for cost, name in (("grad_evals", "evaluations"), ("solve_seconds", "time")):
+        if study.quality is None or not study.has(cost):
+            continue
+        figure, axes = grid(titles)
+        for title, panel in zip(titles, axes, strict=True):
+            ends = []
+            for cell in panels[title]:
+                curves = [_curve(run, study.quality, cost) for run in cell.finished.values()]
+                if curves := [curve for curve in curves if len(curve[0])]:
+                    x, (low, middle, high) = quartiles(curves)
+                    look = looks[study.method(cell)]
+                    panel.plot(x, middle, **look, markevery=[-1])
+                    panel.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
+                    ends.append(x[-1])
+            _finish(panel, panels[title], study.quality, cost)
+            if ends and max(ends) > 20 * min(ends) > 0:
+                panel.set_xscale("log", nonpositive="mask")
+        add_legend(figure)
+        caption = (
+            "Median over seeds, with a band between the quartiles. A run that has ended keeps its value."
+        )
+        yield Picture(f"curves_{name}", caption + left_out, figure)
+
+
+def one_seed(study: Study, looks: Looks) -> Iterator[Picture]:
+    panels = study.panels(*study.method_axes)
+    if len(panels) != 1 or not study.has("clean_objective"):
+        return
+    (cells,) = panels.values()
+    seeds = [seed for cell in cells for seed in cell.finished]
+    seed = PAPERS_SEED if PAPERS_SEED in seeds else min(seeds)
+    figure, axes = grid([f"({letter})" for letter in "abcd"])
+    for panel, (metric, cost) in zip(axes, PAPERS_PLOTS, strict=True):
+        for cell in cells:
+            if seed in cell.finished:
+                x, y = _curve(cell.finished[seed], metric, cost)
+                panel.plot(x, y, **looks[study.method(cell)], markevery=[-1] if len(x) else None)
+        _finish(panel, cells, metric, cost)
+    add_legend(figure)
+    yield Picture("one_seed", f"The paper's four convergence plots, for seed {seed}.", figure)
+
+
+def quartiles(curves: Sequence[Curve]) -> Curve:
+    """Each curve is carried forward, so that runs which end early stay in the median."""
+    x = np.unique(np.concatenate([curve[0] for curve in curves]))
+    held = [ys[np.maximum(np.searchsorted(xs, x, side="right") - 1, 0)] for xs, ys in curves]
+    return x, np.quantile(held, [0.25, 0.5, 0.75], axis=0)
+
+
+def _curve(run: RunRecord, metric: str, cost: str) -> Curve:
+    values = run.history(metric)
+    costs = {step: float(step) for step in values} if cost == "grad_evals" else run.history(cost)
+    steps = [step for step in values if step in costs]
+    return np.array([costs[step] for step in steps]), np.array([values[step] for step in steps])
+
+
+def _finish(panel: Axes, cells: list[Cell], metric: str, cost: str) -> None:
+    panel.set(xlabel=LABELS[cost], ylabel=LABELS[metric])
+    if metric not in HIGHER_IS_BETTER and panel.dataLim.y1 > 0:
+        panel.set_yscale("log")
+    if metric == "rel_error" and float(target := cells[0].setting.get("stop.rel_error", 0)) > 0:
+        panel.axhline(float(target), color="grey", linestyle=":", linewidth=1, label="target")

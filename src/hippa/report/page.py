@@ -1,0 +1,73 @@
+"""`hippa report`: one self-contained page, with its tables and figures beside it as files."""
+
+import base64
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from hippa.atomic import write_files
+from hippa.report import comparisons, curves, style
+from hippa.report.study import Study
+from hippa.report.summaries import tables
+
+DRAWERS = (
+    comparisons.order_map,
+    comparisons.breakdown_curves,
+    curves.median_curves,
+    comparisons.performance_profiles,
+    curves.one_seed,
+)
+
+
+def write_report(studies: Sequence[Study], folder: Path) -> Path:
+    looks = style.looks(study.method(cell) for study in studies for cell in study.cells)
+    files: dict[str, bytes] = {}
+    sections = []
+    stems: list[str] = []
+    for study in studies:
+        stem = re.sub(r"[^a-z0-9_]+", "-", study.name.lower()).strip("-")[:60] or "experiment"
+        stems.append(f"{stem}-{len(stems)}" if stem in stems else stem)
+        with rc_context(style.RC):
+            sections.append(_section(study, stems[-1], looks, files))
+    files["index.html"] = render("report.html", sections=sections).encode()
+    write_files(folder, files)
+    return folder / "index.html"
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return environment.get_template(template).render(values)
+
+
+def figure_bytes(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=200)
+    figure.set_layout_engine("none")  # The next format can reuse this layout, which is slow to find.
+    return buffer.getvalue()
+
+
+def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:
+    section_tables = list(tables(study))
+    for table in section_tables:
+        for kind, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
+            files[f"{stem}-{table.name}.{kind}"] = text.encode()
+    pictures = [picture for draw in DRAWERS for picture in draw(study, looks)]
+    for picture in pictures:
+        for kind in ("png", "pdf"):
+            files[f"{stem}-{picture.name}.{kind}"] = figure_bytes(picture.figure, kind)
+    return {
+        "study": study,
+        "stem": stem,
+        "statuses": Counter(run.status for run in study.runs),
+        "commits": sorted({run.tags.get("git_commit", "unknown")[:7] for run in study.runs}),
+        "tables": section_tables,
+        "pictures": [(picture, files[f"{stem}-{picture.name}.png"]) for picture in pictures],
+    }

@@ -1,0 +1,144 @@
+"""An experiment's runs, grouped into settings, and the axes along which those differ."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from math import inf, isfinite
+
+from hippa.tracking.reader import RunRecord
+
+# The groups that name a method. The other axes are conditions under which methods are compared.
+METHOD_GROUPS = ("optimizer", "loss", "weighting")
+# The first of these that the runs have is the measure of a fit.
+QUALITY = ("rel_error", "test_top1", "test_r2", "objective")
+HIGHER_IS_BETTER = ("test_top1", "test_r2", "test_accuracy")
+
+
+@dataclass
+class Cell:
+    """One setting: every param but the seed is equal. `runs` has the newest run of each seed."""
+
+    setting: dict[str, str]
+    runs: dict[str, RunRecord] = field(default_factory=dict)
+
+    @property
+    def finished(self) -> dict[str, RunRecord]:
+        return {seed: run for seed, run in self.runs.items() if run.status == "FINISHED"}
+
+    def values(self, metric: str) -> dict[str, float]:
+        """By seed, over the finished runs."""
+        values = {seed: run.metrics.get(metric, inf) for seed, run in self.finished.items()}
+        return {seed: value for seed, value in values.items() if isfinite(value)}
+
+    def costs(self, metric: str) -> dict[str, float]:
+        """By seed, the cost of reaching the target. A miss or a failure costs infinity."""
+        if "stop.rel_error" not in self.setting or not any(
+            "rel_error" in run.metrics or run.status == "FAILED" for run in self.runs.values()
+        ):
+            return {}
+        return {
+            seed: run.metrics.get(metric, inf) if run.tags.get("termination") == "target_reached" else inf
+            for seed, run in self.runs.items()
+            if run.status in ("FINISHED", "FAILED")
+        }
+
+    def label(self, axes: Iterable[str]) -> str:
+        return ", ".join(
+            self.setting[axis] if axis in METHOD_GROUPS else f"{axis}={self.setting[axis]}"
+            for axis in axes
+            if axis in self.setting
+        )
+
+
+class Study:
+    def __init__(self, name: str, runs: Sequence[RunRecord]) -> None:
+        """`runs` come oldest first."""
+        self.name = name
+        cells: dict[frozenset[tuple[str, str]], Cell] = {}
+        self.superseded: Counter[str] = Counter()
+        for index, run in enumerate(runs):
+            setting = _setting(run)
+            cell = cells.setdefault(frozenset(setting.items()), Cell(setting))
+            # Runs that ended before logging anything are not repeats of each other.
+            seed = run.params.get("seed", "" if run.params else f"unknown {index}")
+            if seed in cell.runs:
+                self.superseded[cell.runs[seed].status] += 1
+            cell.runs[seed] = run
+        self.axes = _axes([cell.setting for cell in cells.values() if cell.setting])
+        self.cells = sorted(
+            cells.values(), key=lambda cell: [_order(cell.setting.get(axis, "")) for axis in self.axes]
+        )
+        self.method_axes = [axis for axis in self.axes if axis in METHOD_GROUPS] or self.axes[:1]
+        self.quality = next((metric for metric in QUALITY if self.has(metric)), None)
+
+    @property
+    def runs(self) -> list[RunRecord]:
+        return [run for cell in self.cells for run in cell.runs.values()]
+
+    def has(self, metric: str) -> bool:
+        return any(cell.values(metric) for cell in self.cells)
+
+    @property
+    def has_target(self) -> bool:
+        return any(cell.costs("grad_evals") for cell in self.cells)
+
+    def method(self, cell: Cell) -> str:
+        return cell.label(self.method_axes) or cell.label(["optimizer"]) or "all runs"
+
+    def panels(self, *within: str) -> dict[str, list[Cell]]:
+        """The cells that have results, grouped so that only the axes `within` vary inside a group."""
+        others = [axis for axis in self.axes if axis not in within]
+        cells = sorted(self.cells, key=lambda cell: [_order(cell.setting.get(axis, "")) for axis in others])
+        with_results = [cell for cell in cells if cell.finished or cell.costs("grad_evals")]
+        return grouped(with_results, lambda cell: cell.label(others))
+
+    def shared_settings(self) -> dict[str, str]:
+        settings = [set(cell.setting.items()) for cell in self.cells if cell.setting] or [set()]
+        return {key: value for key, value in sorted(set.intersection(*settings)) if "_target_" not in key}
+
+
+def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list[Cell]]:
+    groups = defaultdict(list)
+    for cell in cells:
+        groups[key(cell)].append(cell)
+    return dict(groups)
+
+
+def _setting(run: RunRecord) -> dict[str, str]:
+    """The params that the user chose, less the seed. Those chosen from the data follow the seed."""
+    ignored = {"seed", "experiment", *run.tags.get("derived_params", "").split(",")}
+    return {
+        key: _canonical(value) for key, value in run.params.items() if key not in ignored and value != "None"
+    }
+
+
+def _canonical(value: str) -> str:
+    """0, 0.0 and 0e0 are one setting."""
+    try:
+        return value if value.isdigit() else repr(float(value)).removesuffix(".0")
+    except ValueError:
+        return value
+
+
+def _order(value: str) -> tuple[float, str]:
+    try:
+        return float(value), ""
+    except ValueError:
+        return inf, value
+
+
+def _axes(settings: list[dict[str, str]]) -> list[str]:
+    """A group's key is an axis if it varies within one option: Adam's `lr` is none beside `hippa`."""
+    axes = []
+    for key in {key for setting in settings for key in setting}:
+        group = key.partition(".")[0] if "." in key else ""
+        seen = defaultdict(set)
+        for setting in settings:
+            seen[setting.get(group)].add(setting.get(key))
+        if any(len(values) > 1 for values in seen.values()):
+            axes.append(key)
+
+    def rank(key: str) -> tuple[bool, bool, bool, str]:
+        return key.partition(".")[0] not in METHOD_GROUPS, "." in key, key != "optimizer.p", key
+
+    return sorted(axes, key=rank)

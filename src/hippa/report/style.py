@@ -1,0 +1,101 @@
+"""What all figures share: each method's look, the names of metrics, and the grid of panels."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+LABELS = {
+    "rel_error": "relative error",
+    "clean_mse": "clean MSE",
+    "clean_objective": "clean objective",
+    "objective": "objective",
+    "test_top1": "held-out top-1 retrieval",
+    "test_r2": "held-out R²",
+    "test_accuracy": "stitched network's accuracy",
+    "grad_evals": "gradient evaluations",
+    "solve_seconds": "seconds",
+}
+RC: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+}
+MAX_PANELS = 6
+
+# Paul Tol's "muted" scheme and black, which stay distinct under colour blindness. Markers repeat the cue.
+_COLOURS = "#000000 #332288 #CC6677 #117733 #88CCEE #882255 #DDCC77 #44AA99 #AA4499 #999933".split()  # noqa: SIM905
+_MARKERS = "osv^D<>PXh*"
+_OPTIMIZERS = "hippa hippa_p3 adam hippa_p2 hippa_p1_5 adam_cosine subgd irls lbfgs subgd_geometric"
+_LOSSES = "sqc welsch mse cauchy pseudo_huber welsch_annealed huber anisotropic"
+_FIXED = {name: index for names in (_OPTIMIZERS, _LOSSES) for index, name in enumerate(names.split())}
+
+Looks = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    caption: str
+    figure: Figure
+
+
+def looks(methods: Iterable[str]) -> Looks:
+    """Our own options look the same in every report. Other methods take the looks that are left."""
+    methods = list(dict.fromkeys(methods))
+    taken = {_FIXED.get(method) for method in methods}
+    free = cycle(index for index in range(4 * len(_COLOURS)) if index not in taken)
+    indices = {method: _FIXED[method] if method in _FIXED else next(free) for method in methods}
+    return {
+        method: {
+            "color": _COLOURS[index % len(_COLOURS)],
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "linestyle": ["-", "--", "-.", ":"][index // len(_COLOURS)],
+            "label": literal(method),
+        }
+        for method, index in indices.items()
+    }
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading a user's text as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    columns = 2 if len(titles) == 4 else min(len(titles), 3)
+    rows = math.ceil(len(titles) / columns)
+    size = (6.4, 3.6) if len(titles) == 1 else (3.2 * columns + 1.4, 2.8 * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title("\n".join(literal(_shortened(part)) for part in title.split(", ")[:4]))
+    return figure, panels
+
+
+def add_legend(figure: Figure) -> None:
+    lines = {line.get_label(): line for panel in figure.axes for line in panel.lines}
+    shown = {_shortened(str(label)): line for label, line in lines.items() if not str(label).startswith("_")}
+    figure.legend(shown.values(), shown.keys(), loc="outside right center")
+
+
+def some_panels(titles: Sequence[str]) -> tuple[list[str], str]:
+    """At most MAX_PANELS, evenly spread, and a sentence for the caption if any were left out."""
+    if len(titles) <= MAX_PANELS:
+        return list(titles), ""
+    shown = [titles[round(index * (len(titles) - 1) / (MAX_PANELS - 1))] for index in range(MAX_PANELS)]
+    return shown, f" {MAX_PANELS} of {len(titles)} conditions are shown; the tables have all."
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 44 else f"{text[:16]}…{text[-27:]}"

@@ -1,0 +1,165 @@
+"""The tables of a study."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from statistics import fmean, median
+
+import numpy as np
+from scipy import stats
+
+from hippa.report.paper import agrees, published
+from hippa.report.study import HIGHER_IS_BETTER, Cell, Study
+from hippa.report.style import LABELS
+from hippa.report.table import Entry, Interval, Spread, Table
+
+RATIO = "corruption.ratio"
+COSTS = ("grad_evals", "solve_seconds")
+FIT_METRICS = ("rel_error", "clean_mse", "clean_objective", "test_top1", "test_r2", "test_accuracy")
+SPREAD_NOTE = "Mean ± sample standard deviation over the finished seeds."
+
+
+def tables(study: Study) -> Iterator[Table]:
+    if RATIO in study.axes:
+        for metric in ("rel_error", "clean_mse", "test_top1", "test_accuracy"):
+            if study.has(metric):
+                yield by_ratio(study, metric)
+    yield summary(study)
+    if study.has_target:
+        yield cost_to_target(study)
+    if (comparisons := paired(study)).rows:
+        yield comparisons
+    if (missing := without_result(study)).rows:
+        yield missing
+
+
+def summary(study: Study) -> Table:
+    metrics = [*(list(filter(study.has, FIT_METRICS)) or ["objective"]), *COSTS]
+    rows = []
+    for cell in study.cells:
+        failed = sum(run.status == "FAILED" for run in cell.runs.values())
+        row = _setting(cell, study.axes) | {"seeds": len(cell.finished)}
+        row |= {"failed": failed or None, "unfinished": len(cell.runs) - len(cell.finished) - failed or None}
+        row["reached"] = _reached(cell)
+        paper = published(cell.setting)
+        for metric in metrics:
+            row |= {metric: Spread.of(cell.values(metric).values()), f"{metric} (paper)": paper.get(metric)}
+        rows.append(row)
+    return Table("summary", "Every setting", SPREAD_NOTE + _agreement(study, *FIT_METRICS), rows)
+
+
+def by_ratio(study: Study, metric: str) -> Table:
+    """The layout of the paper's Tables 1 and 2."""
+    others = [axis for axis in study.axes if axis != RATIO]
+    ratios = sorted({cell.setting[RATIO] for cell in study.cells if RATIO in cell.setting}, key=float)
+    rows = []
+    for cells in study.panels(RATIO).values():
+        row = _setting(cells[0], others)
+        at = {cell.setting.get(RATIO): cell for cell in cells}
+        for ratio in ratios:
+            cell = at.get(ratio, Cell({}))
+            row[f"ratio {ratio}"] = Spread.of(cell.values(metric).values())
+            row[f"ratio {ratio} (paper)"] = published(cell.setting).get(metric)
+        rows.append(row)
+    title = f"By corruption ratio: {LABELS[metric]}"
+    return Table(f"{metric}_by_ratio", title, SPREAD_NOTE + _agreement(study, metric), rows)
+
+
+def cost_to_target(study: Study) -> Table:
+    rows = [
+        _setting(cell, study.axes)
+        | {"reached": _reached(cell)}
+        | {metric: median(cell.costs(metric).values()) for metric in COSTS}
+        for cell in study.cells
+        if cell.costs("grad_evals")
+    ]
+    note = "Medians over seeds. A miss or a failure counts as infinite."
+    return Table("cost_to_target", "Cost of reaching the target", note, rows)
+
+
+def paired(study: Study) -> Table:
+    quality = study.quality
+    rows: list[dict[str, Entry]] = []
+    panels = study.panels(*study.method_axes)
+    for condition, cells in panels.items() if quality else ():
+        assert quality is not None
+        cells = sorted(cells, key=lambda cell: _standing(cell, quality))
+        pairs = combinations(cells, 2) if len(panels) == 1 else ((cells[0], cell) for cell in cells[1:])
+        for better, worse in pairs:
+            a, b = worse.values(quality), better.values(quality)
+            row: dict[str, Entry] = {"condition": condition or None, "A": study.method(worse)}
+            row |= {"B": study.method(better), "seeds": len(a.keys() & b.keys())}
+            if quality == "rel_error":
+                row["rel_error A / B"] = paired_ratio(a, b)
+            else:
+                row[f"{quality} A - B"] = paired_difference(a, b)
+            row |= {f"{cost} A / B": paired_ratio(worse.costs(cost), better.costs(cost)) for cost in COSTS}
+            rows.append(row)
+    note = (
+        "Over the seeds that both have: the mean difference, or the geometric mean ratio, with its 95% "
+        "t interval, not corrected for multiple comparisons. Costs are those of reaching the target. "
+        "With several conditions, B is the best method of each."
+    )
+    return Table("paired", "Paired comparisons", note, rows)
+
+
+def without_result(study: Study) -> Table:
+    rows: list[dict[str, Entry]] = [
+        {"run": run.name, "status": run.status, "termination": run.tags.get("termination")}
+        for run in study.runs
+        if run.status != "FINISHED"
+    ]
+    return Table("without_result", "Failed and unfinished runs", "No mean includes these.", rows)
+
+
+def paired_difference(a: dict[str, float], b: dict[str, float]) -> Interval | None:
+    differences = [a[seed] - b[seed] for seed in a if seed in b]
+    if len(differences) < 2:
+        return Interval(differences[0]) if differences else None
+    margin = stats.t.ppf(0.975, len(differences) - 1) * np.std(differences, ddof=1) / len(differences) ** 0.5
+    mean = fmean(differences)
+    return Interval(mean, mean - float(margin), mean + float(margin))
+
+
+def paired_ratio(a: dict[str, float], b: dict[str, float]) -> Entry:
+    a, b = ({seed: side[seed] for seed in a if seed in b} for side in (a, b))
+    misses = [sum(map(math.isinf, side.values())) for side in (a, b)]
+    if any(misses):
+        return ", ".join(f"{name} missed {count}" for name, count in zip("AB", misses, strict=True) if count)
+    if not a or min(*a.values(), *b.values()) <= 0:
+        return None
+    logs = paired_difference(*({seed: math.log(value) for seed, value in side.items()} for side in (a, b)))
+    assert logs is not None
+    bounds = [math.exp(min(bound, 700)) for bound in (logs.low, logs.high) if bound is not None]
+    return Interval(math.exp(logs.estimate), *bounds)
+
+
+def _standing(cell: Cell, quality: str) -> tuple[float, float]:
+    """Lower is better: first the cost of reaching the target, then the fit."""
+    sign = -1 if quality in HIGHER_IS_BETTER else 1
+    fits = [sign * value for value in cell.values(quality).values()]
+    return median(cell.costs("grad_evals").values() or [math.inf]), median(fits or [math.inf])
+
+
+def _setting(cell: Cell, axes: list[str]) -> dict[str, Entry]:
+    return {axis: cell.setting.get(axis) for axis in axes}
+
+
+def _reached(cell: Cell) -> str | None:
+    costs = cell.costs("grad_evals").values()
+    return f"{sum(map(math.isfinite, costs))} of {len(costs)}" if costs else None
+
+
+def _agreement(study: Study, *metrics: str) -> str:
+    verdicts = [
+        agrees(fmean(cell.values(metric).values()), theirs)
+        for cell in study.cells
+        for metric, theirs in published(cell.setting).items()
+        if metric in metrics and cell.values(metric)
+    ]
+    if not verdicts:
+        return ""
+    return (
+        f" {sum(verdicts)} of {len(verdicts)} mean errors lie within the paper's standard deviation or 3% of "
+        "its value. The paper used 20 seeds, and another machine."
+    )

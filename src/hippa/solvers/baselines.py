@@ -1,0 +1,98 @@
+"""Strong baselines that the paper leaves out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from hippa.errors import InputError, above, whole, within
+from hippa.problems.base import Point, Problem
+from hippa.solvers.direct import Adam, warm_up_torch_optim
+from hippa.solvers.driver import Iterates
+from hippa.solvers.model import norm
+from hippa.solvers.result import Termination
+
+
+class CosineAdam(Adam):
+    """Adam whose learning rate falls to zero along half a cosine, over `max_steps`."""
+
+    def rate(self, step: int) -> float:
+        return self.lr * (1 + math.cos(math.pi * step / self.max_steps)) / 2
+
+
+class GeometricSubgradient:
+    """Step k has length lr * decay^k. On sharp objectives that converges linearly."""
+
+    def __init__(self, lr: float, decay: float, max_steps: int) -> None:
+        self.lr, self.decay = above("lr", lr), within("decay", decay, 0, 1)
+        self.max_steps = whole("max_steps", max_steps)
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        for step in range(self.max_steps):
+            gradient = problem.evaluate(x).gradient
+            if not gradient.any():
+                return Termination.CONVERGED
+            x = x - self.lr * self.decay**step / norm(gradient) * gradient
+            yield x
+        return Termination.MAX_STEPS
+
+
+class LBFGS:
+    """`torch.optim.LBFGS` with its strong Wolfe search, one iteration at a time."""
+
+    def __init__(self, lr: float, history_size: int, max_steps: int) -> None:
+        self.lr, self.history_size = above("lr", lr), whole("history_size", history_size)
+        self.max_steps = whole("max_steps", max_steps)
+        warm_up_torch_optim()
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        parameter = x.clone()
+        optimizer = torch.optim.LBFGS([parameter], self.lr, 1, 26, 0, 0, self.history_size, "strong_wolfe")
+        seen = [problem.evaluate(x)]
+
+        def current() -> Point:
+            # Each call of `step` asks again for the point it ended on. One long call would not.
+            for point in seen:
+                if torch.equal(point.x, parameter):
+                    return point
+            seen.append(problem.evaluate(parameter.clone()))
+            return seen[-1]
+
+        def closure() -> float:
+            point = current()
+            parameter.grad = point.gradient
+            return point.value
+
+        for _ in range(self.max_steps):
+            optimizer.step(closure)
+            previous, point = seen[0], current()
+            if point.value >= previous.value:
+                return Termination.STALLED
+            seen[:] = [point]
+            yield point
+        return Termination.MAX_STEPS
+
+
+class IRLS:
+    """Iteratively reweighted least squares: jump to the majorizer's minimum, with no proximal term."""
+
+    def __init__(self, max_steps: int) -> None:
+        self.max_steps = whole("max_steps", max_steps)
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        previous = math.inf
+        for _ in range(self.max_steps):
+            point = problem.evaluate(x)
+            if point.curvature is None:
+                raise InputError("This problem has no least-squares majorizer. Use optimizer=lbfgs.")
+            if previous - point.value <= torch.finfo(x.dtype).eps * abs(point.value):
+                return Termination.CONVERGED
+            previous, curvature, gradient = point.value, point.curvature(), point.gradient.double()
+            factor, singular = torch.linalg.cholesky_ex(curvature)
+            if singular:
+                step = gradient @ torch.linalg.pinv(curvature, hermitian=True)
+            else:
+                step = torch.cholesky_solve(gradient.T, factor).T
+            x = x - step.to(x.dtype)
+            yield x
+        return Termination.MAX_STEPS

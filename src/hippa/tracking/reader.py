@@ -1,0 +1,63 @@
+"""Reading an experiment's runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+
+from hippa.errors import InputError
+from hippa.tracking.store import Store
+
+PAGE_SIZE = 1000
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """`history(metric)` fetches that metric's values by step, when a figure asks for them."""
+
+    name: str
+    status: str
+    params: dict[str, str]
+    tags: dict[str, str]
+    metrics: dict[str, float]
+    history: Callable[[str], dict[int, float]]
+
+
+def read_runs(store: Store, experiment: str | None) -> tuple[str, list[RunRecord]]:
+    """An experiment's name and all its runs, oldest first. None: the experiment with the newest run."""
+    with store.explained():
+        newest = store.latest_experiment() if experiment is None else None
+        known = store.experiments()
+        name = next((name for name, id_ in known.items() if id_ == newest), experiment)
+        if name not in known:
+            raise InputError(
+                f"There is no experiment {name!r} in {store.shown}. "
+                + (f"It has: {', '.join(sorted(known))}." if known else "Make runs with `hippa train`.")
+            )
+        client = store.client()
+        runs: dict[str, Run] = {}
+        token = None
+        while True:
+            # Oldest first, so that runs which arrive meanwhile do not shift the pages.
+            page = client.search_runs(
+                [known[name]], max_results=PAGE_SIZE, order_by=["start_time ASC"], page_token=token
+            )
+            runs |= {run.info.run_id: run for run in page}
+            if not (token := page.token):
+                break
+    if not runs:
+        raise InputError(f"The experiment {name!r} has no runs. Make some with `hippa train`.")
+    return name, [_record(client, run) for run in runs.values()]
+
+
+def _record(client: MlflowClient, run: Run) -> RunRecord:
+    history = cache(partial(_history, client, run.info.run_id))
+    info, data = run.info, run.data
+    return RunRecord(info.run_name, info.status, data.params, data.tags, data.metrics, history)
+
+
+def _history(client: MlflowClient, run_id: str, metric: str) -> dict[int, float]:
+    points = client.get_metric_history(run_id, metric)
+    return {point.step: point.value for point in sorted(points, key=lambda p: (p.step, p.timestamp))}

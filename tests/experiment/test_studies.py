@@ -1,0 +1,101 @@
+import pytest
+from omegaconf import OmegaConf
+
+from hippa.cli import main
+from hippa.experiment.settings import flatten
+from hippa.paths import CONFIGS
+from hippa.report.paper import RELATIVE_ERROR, TABLE_3, agrees, published
+from hippa.report.study import Study
+from hippa.tracking.reader import RunRecord, read_runs
+from hippa.tracking.store import Store
+
+SMALL = "data.rows=200 data.source_dim=4 data.target_dim=6"
+# Overrides that shrink each study, its run count then, and a file that its report must have.
+SMOKE = {
+    "losses": (f"{SMALL} seed=100,101 loss=sqc,mse corruption.ratio=0.2", 4, "summary.csv"),
+    "optimizers": (f"{SMALL} seed=123 optimizer.max_steps=3", 5, "one_seed.pdf"),
+    "order": (f"{SMALL} seed=0 optimizer.p=2,3 optimizer.beta=1,9 optimizer.max_steps=2", 4, "order_map.png"),
+    "baselines": (f"{SMALL} seed=0 optimizer.max_steps=12", 10, "profiles.png"),
+    "tuning": (f"{SMALL} seed=0 optimizer=hippa,lbfgs study.candidate=0,7", 4, "cost_to_target.tex"),
+    "breakdown": (
+        f"{SMALL} seed=0 loss=sqc,welsch_annealed corruption=shift corruption.ratio=0.1,0.9",
+        4,
+        "breakdown.png",
+    ),
+    "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 2, "test_top1_by_ratio.md"),
+}
+
+
+@pytest.fixture(scope="module")
+def uri(tmp_path_factory):
+    return f"sqlite:///{tmp_path_factory.mktemp('studies')}/mlflow.db"
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "experiment").iterdir()))
+def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    overrides, count, file = SMOKE[name]
+    assert main(["train", "-m", "hydra/launcher=basic", f"experiment={name}", *overrides.split()]) == 0
+    assert [run.status for run in read_runs(Store(), name)[1]] == ["FINISHED"] * count
+    assert main(["report", "--out", str(tmp_path)]) == 0
+    assert (tmp_path / f"{name}-{file}").stat().st_size
+
+
+def test_a_preset_belongs_to_its_option_and_yields_to_an_override(settings):
+    assert settings("experiment=losses")[0]["loss"]["quantile"] == 0.8
+    assert settings("experiment=losses", "loss=huber")[0]["loss"]["quantile"] == 0.5
+    loss = settings("experiment=losses", "loss.quantile=0.3")[0]["loss"]
+    assert (loss["quantile"], loss["mu_tau"]) == (0.3, 0.2)
+
+
+def test_every_method_gets_the_same_tuning_on_other_seeds():
+    tuning, baselines = (
+        OmegaConf.load(CONFIGS / f"experiment/{name}.yaml") for name in ("tuning", "baselines")
+    )
+    candidates, chosen = tuning.study.presets.optimizer, baselines.study.presets.optimizer
+    assert set(baselines.hydra.sweeper.params.optimizer.split(",")) == {*candidates, "irls"}
+    assert {len(options) for options in candidates.values()} == {8}
+    assert all(chosen[name] in options for name, options in candidates.items())
+    assert baselines.hydra.sweeper.params.seed == "range(104,124)"
+    assert not {int(seed) for seed in tuning.hydra.sweeper.params.seed.split(",")} & set(range(104, 124))
+
+
+@pytest.fixture
+def papers_values(settings):
+    def look_up(*overrides):
+        config, choices = settings(*overrides)
+        del config["tracking"]
+        params = {key: str(value) for key, value in (choices | dict(flatten(config))).items()}
+        return published(Study("", [RunRecord("", "FINISHED", params, {}, {}, dict)]).cells[0].setting)
+
+    return look_up
+
+
+def test_the_papers_value_stands_only_beside_its_own_settings(papers_values):
+    assert all(papers_values("experiment=losses", f"loss={loss}") for loss in RELATIVE_ERROR)
+    assert all(papers_values("experiment=optimizers", f"optimizer={name}") for name in TABLE_3)
+    for change in (
+        "data.rows=4999",
+        "loss.tau=1",
+        "corruption=shuffle",
+        "optimizer.lr=0.1",
+        "problem.ridge=1",
+    ):
+        assert not papers_values("experiment=losses", change)
+        assert not papers_values("optimizer=adam", change)
+
+
+@pytest.mark.parametrize("loss", ["cauchy", "huber"])
+def test_tables_1_and_2(trial, papers_values, loss):
+    overrides = "experiment=losses", f"loss={loss}", "corruption.ratio=0.5"
+    final = trial(*overrides).run()[1].curve[-1]
+    assert [agrees(final[key], theirs) for key, theirs in papers_values(*overrides).items()] == [True, True]
+
+
+def test_the_capped_loss_breaks_down_at_the_predicted_ratio(trial):
+    def final(ratio, loss="sqc"):
+        return trial("experiment=breakdown", f"loss={loss}", f"corruption.ratio={ratio}").run()[1].curve[-1]
+
+    limit = final(0.5)["breakdown_limit"]
+    assert final(limit - 0.04)["rel_error"] < 1e-4 < 0.1 < final(limit + 0.04)["rel_error"]
+    assert final(0.5, "welsch_annealed")["rel_error"] < 1e-4 < 0.1 < final(0.5, "welsch")["rel_error"]
