@@ -14,7 +14,7 @@ paper: .venv/installed
 
 test: .venv/installed
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check src scripts tests
+	$(BIN)/ruff format --check src scripts examples tests
 	$(BIN)/mypy
 	$(BIN)/pytest -q
 

@@ -6,7 +6,7 @@ from omegaconf import open_dict
 import hippa.tracking  # noqa: F401  Turns MLflow's telemetry off before any test imports it.
 from hippa import losses
 from hippa.experiment.pipeline import assemble
-from hippa.experiment.settings import resolve
+from hippa.experiment.settings import chosen_options, resolve
 from hippa.paths import CONFIGS
 
 SCALED = [losses.Huber, losses.PseudoHuber, losses.Cauchy, losses.Welsch]
@@ -31,7 +31,7 @@ def settings():
     def build(*overrides):
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
             config = compose("config", list(overrides), return_hydra_config=True)
-        choices = {key: value for key, value in config.hydra.runtime.choices.items() if "/" not in key}
+        choices = chosen_options(config.hydra.runtime.choices)
         with open_dict(config):
             del config["hydra"]
         return resolve(config, choices, [item.partition("=")[0] for item in overrides]), choices

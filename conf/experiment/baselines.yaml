@@ -20,5 +20,5 @@ study:
 hydra:
   sweeper:
     params:
-      optimizer: hippa,irls,lbfgs,subgd_geometric,adam_cosine,hippa_p1_5,hippa_p2,hippa_p3,adam,subgd
       seed: range(104,124)
+      optimizer: hippa,irls,lbfgs,subgd_geometric,adam_cosine,hippa_p1_5,hippa_p2,hippa_p3,adam,subgd

@@ -15,7 +15,7 @@ study:
 hydra:
   sweeper:
     params:
+      seed: range(104,107)
       loss: sqc,welsch_annealed,welsch,cauchy,pseudo_huber,huber,mse
       corruption: replacement,shuffle,shift,gaussian,outliers
       corruption.ratio: 0.0,0.1,0.2,0.3,0.4,0.5,0.6,0.7,0.8,0.9
-      seed: range(104,107)

@@ -20,6 +20,6 @@ study:
 hydra:
   sweeper:
     params:
+      seed: range(104,124)
       loss: sqc,welsch,cauchy,pseudo_huber,huber,mse
       corruption.ratio: 0.0,0.2,0.5
-      seed: range(104,124)

@@ -6,5 +6,5 @@ tracking:
 hydra:
   sweeper:
     params:
-      optimizer: adam,subgd,hippa_p1_5,hippa_p2,hippa_p3
       seed: range(104,124)
+      optimizer: adam,subgd,hippa_p1_5,hippa_p2,hippa_p3

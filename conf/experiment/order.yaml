@@ -9,6 +9,6 @@ tracking:
 hydra:
   sweeper:
     params:
+      seed: range(104,109)
       optimizer.p: 1.5,2.0,3.0,4.0
       optimizer.beta: 1.0,3.0,8.0,10.0,30.0,100.0
-      seed: range(104,109)

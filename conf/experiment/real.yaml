@@ -9,7 +9,7 @@ tracking:
 hydra:
   sweeper:
     params:
+      seed: range(5)
       corruption: replacement
       loss: sqc,welsch_annealed,welsch,cauchy,pseudo_huber,huber,mse
       corruption.ratio: 0.0,0.2,0.5,0.8
-      seed: range(5)

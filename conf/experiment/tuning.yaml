@@ -34,6 +34,6 @@ study:
 hydra:
   sweeper:
     params:
+      seed: 1000,1001
       optimizer: hippa,lbfgs,subgd_geometric,adam_cosine,hippa_p1_5,hippa_p2,hippa_p3,adam,subgd
       study.candidate: range(8)
-      seed: 1000,1001

@@ -1,10 +1,14 @@
+defaults:
+  - _self_
+  - inner: auto
+  - inexactness: null  # null: the inner solver's own budget ends a step
+
 _target_: hippa.solvers.proximal.ProximalPoint
 p: 3.0
-beta: null  # the first and smallest beta; null: from the problem's scale
+beta: null  # the first beta, or a list of them; null: from the problem's scale
 beta_growth: 10.0
-beta_max: null  # null: 1e30 times the first
+beta_adaptive: false  # true: a hard step divides beta by beta_growth
+beta_min: null
+beta_max: null
 max_steps: 500
 tolerance: null  # relative change at which to stop; null: the dtype's precision
-inner:
-  _target_: hippa.solvers.reweighted.ReweightedLeastSquares
-  extrapolate: true

@@ -1,13 +1,21 @@
 """Robust learning with inexact high-order proximal-point methods."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["losses"]
+if TYPE_CHECKING:
+    from hippa import losses, problems, solvers
+    from hippa.solvers.minimize import minimize
+    from hippa.solvers.optimizer import HiPPA
+
+__all__ = ["HiPPA", "losses", "minimize", "problems", "solvers"]
+_HOMES = {"HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     # On first use, so that commands which need no torch do not wait for it.
+    if name in _HOMES:
+        return getattr(import_module(f"hippa.{_HOMES[name]}"), name)
     if name in __all__:
         return import_module(f"hippa.{name}")
     raise AttributeError(f"module 'hippa' has no attribute {name!r}")

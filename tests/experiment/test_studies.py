@@ -22,6 +22,7 @@ SMOKE = {
         4,
         "breakdown.png",
     ),
+    "inner": (f"{SMALL} seed=0 corruption.ratio=0.2 optimizer.max_steps=4", 6, "curves_time.png"),
     "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 2, "test_top1_by_ratio.md"),
 }
 
@@ -99,3 +100,8 @@ def test_the_capped_loss_breaks_down_at_the_predicted_ratio(trial):
     limit = final(0.5)["breakdown_limit"]
     assert final(limit - 0.04)["rel_error"] < 1e-4 < 0.1 < final(limit + 0.04)["rel_error"]
     assert final(0.5, "welsch_annealed")["rel_error"] < 1e-4 < 0.1 < final(0.5, "welsch")["rel_error"]
+
+
+def test_annealing_does_not_collapse_on_noisy_features(trial):
+    _, recorder = trial("data=digits", "loss=welsch_annealed", "corruption.ratio=0.5").run()
+    assert recorder.curve[-1]["test_top1"] > 0.95

@@ -12,7 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 from hippa.atomic import atomic_path
 from hippa.errors import InputError
 from hippa.experiment.outcome import Outcome
-from hippa.experiment.settings import resolve
+from hippa.experiment.settings import chosen_options, resolve
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Job:
         from hippa.experiment.tracked import run_tracked
 
         hydra = HydraConfig.get()
-        choices = {group: option for group, option in hydra.runtime.choices.items() if "/" not in group}
+        choices = chosen_options(hydra.runtime.choices)
         overrides = dict(item.lstrip("+").partition("=")[::2] for item in hydra.overrides.task)
         words = [choices["optimizer"], choices["loss"]]
         words += [

@@ -1,12 +1,14 @@
 """Judging a map against the truth or on held-out rows, and recording a solve's curve."""
 
+from dataclasses import fields, replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, normalize
 
 from hippa.data.pairs import Dataset
 from hippa.problems.distillation import Distillation
-from hippa.solvers.result import Progress, Result
+from hippa.solvers.result import OuterStep, Progress, Result
 
 # Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
 MAX_GALLERY = 2000
@@ -14,6 +16,8 @@ MAX_GALLERY = 2000
 SPACING = 1.08
 # And each time the error falls by this one, so that a sudden drop keeps its shape.
 DROP = 2
+# And after each of the first outer steps.
+LOGGED_OUTER_STEPS = 100
 
 
 def r_squared(prediction: Tensor, target: Tensor) -> float:
@@ -41,15 +45,19 @@ class Recorder:
 
     def __call__(self, x: Tensor, progress: Progress) -> bool:
         due = not self.thinned or progress.grad_evals >= SPACING * self.thinned[-1]["grad_evals"]
+        due |= isinstance(progress, OuterStep) and len(self.curve) <= LOGGED_OUTER_STEPS
         row = self._record(x, progress, in_full=due)
         return self._stop_at is not None and row.get("rel_error", torch.inf) <= self._stop_at
 
     def finish(self, result: Result) -> None:
         """End on a full row with the solve's totals, which include steps that were refused."""
+        final = Progress(result.value, result.grad_evals, result.seconds)
+        if result.history and result.history[-1].grad_evals == result.grad_evals:
+            final = replace(result.history[-1], seconds=result.seconds)
         for rows in (self.curve, self.thinned):
             if rows[-1]["grad_evals"] == result.grad_evals:
                 rows.pop()
-        self._record(result.x, Progress(result.value, result.grad_evals, result.seconds), in_full=True)
+        self._record(result.x, final, in_full=True)
 
     def _record(self, x: Tensor, progress: Progress, in_full: bool) -> dict[str, float]:
         weight, bias = self._problem.unpack(x)
@@ -58,6 +66,9 @@ class Recorder:
             "solve_seconds": progress.seconds,
             "objective": progress.value,
         }
+        if isinstance(progress, OuterStep):
+            step = {part.name: getattr(progress, part.name) for part in fields(OuterStep)}
+            row |= {name: float(value) for name, value in step.items() if value is not None}
         if self._truth is not None:
             row["rel_error"] = float((weight.cpu() - self._truth).norm() / self._truth.norm())
         self.curve.append(row)

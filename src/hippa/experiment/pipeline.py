@@ -67,7 +67,7 @@ def assemble(config: dict[str, Any]) -> Trial:
     }
     bias = target.mean(0) if options["intercept"] else target.new_zeros(target.shape[1])
     residual_norms = torch.linalg.vector_norm(source @ weight.T + bias - target, dim=1)
-    loss = _build("loss", config["loss"], residual_norms=residual_norms)
+    loss = _build("loss", config["loss"], residual_norms=residual_norms, source=source)
     problem = _build("problem", options, source=source, target=target, loss=loss)
     resolved = {f"loss.{name}": value for name, value in loss.scales().items()}
     resolved |= {"problem.intercept": problem.intercept, "problem.ridge": problem.ridge}
@@ -76,9 +76,12 @@ def assemble(config: dict[str, Any]) -> Trial:
     predictions = {}
     if not real and isinstance(loss, SQC) and not np.array_equal(corrupted, data.train.target):
         predictions["breakdown_limit"] = breakdown_limit(loss, data.train.target, corrupted)
+    x0 = problem.pack(weight, bias)
+    if hasattr(solver, "check"):
+        solver.check(problem.evaluate(x0))
     if type(loss).anneal is not RadialLoss.anneal:
-        solver = Staged(solver, lambda x: loss.anneal(problem.residual_norms(x)))
-    return Trial(data, problem, solver, problem.pack(weight, bias), stop_at, resolved, warning, predictions)
+        solver = Staged(solver, problem.anneal)
+    return Trial(data, problem, solver, x0, stop_at, resolved, warning, predictions)
 
 
 def _build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:

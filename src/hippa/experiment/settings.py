@@ -34,3 +34,12 @@ def flatten(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield from flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
+
+
+def chosen_options(choices: Mapping[str, str | None]) -> dict[str, str]:
+    """Each of our groups' options, by the dotted key of the group's node."""
+    return {
+        group.replace("/", "."): option
+        for group, option in choices.items()
+        if option is not None and not group.startswith("hydra/")
+    }

@@ -6,6 +6,7 @@ So this module drives Hydra's parts itself, through internals that the pin to Hy
 
 import logging
 import os
+import sys
 import tempfile
 import time
 import uuid
@@ -16,6 +17,7 @@ from hydra._internal.callbacks import Callbacks
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -68,7 +70,10 @@ def _create_hydra(config_dir: str | None) -> Hydra:
     if config_dir is not None:
         if not os.path.isdir(config_dir):
             raise InputError(f"The folder {config_dir} was not found. Check --config-dir.")
-        search_path.append("command-line", f"file://{os.path.abspath(config_dir)}")
+        search_path.prepend(
+            "command-line", f"file://{os.path.abspath(config_dir)}", SearchPathQuery("schema")
+        )
+        sys.path.append(os.path.abspath(config_dir))  # For the modules that its options name.
     return Hydra.create_main_hydra2("train", search_path)
 
 

@@ -42,7 +42,7 @@ def run_tracked(
     }
     store = Store(tracking["uri"])
     with open_run(store, store.open_experiment(str(tracking["experiment"])), name, tags) as run:
-        run.log_params({**choices, **given, **trial.resolved})
+        run.log_params({**given, **choices, **trial.resolved})
         result, recorder = trial.run()
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
@@ -59,6 +59,6 @@ def run_tracked(
 
 def _save_curve(curve: list[dict[str, float]], path: Path) -> None:
     with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(curve[-1]))
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in curve for key in row)))
         writer.writeheader()
         writer.writerows(curve)

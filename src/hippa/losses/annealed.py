@@ -6,32 +6,40 @@ from hippa.errors import whole, within
 from hippa.losses.base import quantile_scale
 from hippa.losses.classical import Welsch
 
-# A stage that would shrink the scale by less than this is not worth its solve.
+# A stage that would shrink the scale by less than this has met the noise.
 LEAST_SHRINKAGE = 0.98
+# A map can fit as many rows as it has columns exactly, so the noise is read from well beyond those.
+ROWS_PER_COLUMN = 4
 
 
 class AnnealedWelsch(Welsch):
     """After each solve the scale halves, but stays above a low quantile of the residual norms.
 
-    That quantile stands for the noise of the right pairs, so the ratio may reach 1 - `floor_quantile`.
+    That quantile stands for the noise of the right pairs. Once the scale meets it, a last stage at
+    twice the scale gives those pairs their weight back, as the second step of an MM-estimate does.
     """
 
     def __init__(
         self,
         residual_norms: Tensor,
+        source: Tensor,
         quantile: float,
         floor_quantile: float,
         stages: int,
         scale: float | None = None,
     ) -> None:
         super().__init__(quantile_scale(residual_norms, quantile, "scale") if scale is None else scale)
-        self._floor_quantile = within("floor_quantile", floor_quantile, 0, 1)
+        rows, columns = source.shape
+        rank = round(within("floor_quantile", floor_quantile, 0, 1) * rows)
+        self._floor_rank = min(max(rank, ROWS_PER_COLUMN * columns), rows)
         self._stages_left = whole("stages", stages) - 1
 
     def anneal(self, residual_norms: Tensor) -> bool:
-        rank = max(1, round(self._floor_quantile * len(residual_norms)))
-        scale = max(self.scale / 2, float(residual_norms.kthvalue(rank).values))
-        if not self._stages_left or scale > LEAST_SHRINKAGE * self.scale:
+        if not self._stages_left:
             return False
-        self.scale, self._stages_left = scale, self._stages_left - 1
+        scale = max(self.scale / 2, float(residual_norms.kthvalue(self._floor_rank).values))
+        if scale > LEAST_SHRINKAGE * self.scale:
+            self.scale, self._stages_left = 2 * self.scale, 0
+        else:
+            self.scale, self._stages_left = scale, self._stages_left - 1
         return True

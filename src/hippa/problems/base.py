@@ -1,5 +1,6 @@
 """What a solver may know of a problem."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,18 +8,35 @@ from typing import Protocol
 from torch import Tensor
 
 
+class Certificates(Protocol):
+    """True upper bounds on how far a point is from solving the proximal subproblem around `center`."""
+
+    def gap(self, center: Tensor, p: float, beta: float) -> float:
+        """Bounds Q(point) - inf Q."""
+
+    def residual(self, center: Tensor, p: float, beta: float) -> float:
+        """Bounds the distance from 0 to Q's subdifferential at the point."""
+
+
 @dataclass(frozen=True)
 class Point:
-    """The result of one pass over the data.
+    """The result of one pass over the data: h and a subgradient at x, and what else the problem knows.
 
-    If the objective h has a least-squares majorizer here, `curvature()` gives its float64 matrix H:
-    h(x + d) <= value + <gradient, d> + <d H, d> / 2.
+    If h has a least-squares majorizer here, `curvature()` gives its float64 matrix H:
+    h(x + d) <= value + <gradient, d> + <d H, d> / 2. H acts on the last axis of x.
+    `exact_step(p, beta)` is the proximal point of x.
     """
 
     x: Tensor
     value: float
     gradient: Tensor
     curvature: Callable[[], Tensor] | None = None
+    certificates: Certificates | None = None
+    exact_step: Callable[[float, float], Tensor] | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.value) and bool(self.gradient.isfinite().all())
 
 
 class Problem(Protocol):

@@ -1,11 +1,15 @@
 """The paper's feature-alignment objective, with an optional intercept and ridge term."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from hippa.errors import within
-from hippa.losses import RadialLoss
+from hippa.losses import MSE, SQC, RadialLoss
 from hippa.problems.base import Point
+from hippa.problems.capped_certificates import CappedCertificates
+from hippa.problems.quadratic import quadratic_step
 from hippa.problems.ridge import cross_validated_ridge
 
 # A block's residuals stay in the cache between the two matrix products.
@@ -41,10 +45,8 @@ class Distillation:
         precision = torch.finfo(target.dtype)
         # Residuals below this are rounding noise, and their weights must stay finite.
         self._floor = max(precision.eps * float(target_norms.median()), precision.tiny**0.5)
-        if ridge is None:
-            weights = self._weights(target_norms)
-            ridge = cross_validated_ridge(source[:, : self._width], target, weights, intercept)
-        self.ridge = within("ridge", ridge)
+        self._given_ridge = None if ridge is None else within("ridge", ridge)
+        self._choose_ridge(target_norms)
 
     def evaluate(self, x: Tensor) -> Point:
         rows = len(self.source)
@@ -62,10 +64,27 @@ class Distillation:
             penalized = x[:, : self._width]
             value += self.ridge / 2 * float(penalized.double().square().sum())
             gradient[:, : self._width].add_(penalized, alpha=self.ridge)
-        return Point(x, value, gradient, lambda: self._curvature(weights))
+        curvature = partial(self._curvature, weights)
 
-    def residual_norms(self, x: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(torch.mm(self.source, x.T).sub_(self.target), dim=1)
+        def exact_step(p: float, beta: float) -> Tensor:
+            return x + quadratic_step(gradient, curvature(), p, beta)
+
+        # Exact types, since a subclass may have another profile.
+        certificates = (
+            CappedCertificates(self.source, self.target, self.loss, self._ridges, x)
+            if type(self.loss) is SQC
+            else None
+        )
+        return Point(
+            x, value, gradient, curvature, certificates, exact_step if type(self.loss) is MSE else None
+        )
+
+    def anneal(self, x: Tensor) -> bool:
+        """Let the loss change its scale. A ridge that suited the old weights would swamp the new."""
+        norms = torch.linalg.vector_norm(torch.mm(self.source, x.T).sub_(self.target), dim=1)
+        if changed := self.loss.anneal(norms):
+            self._choose_ridge(norms)
+        return changed
 
     def pack(self, weight: Tensor, bias: Tensor) -> Tensor:
         """The variable for the map z -> weight z + bias. With no intercept, the bias is dropped."""
@@ -80,6 +99,15 @@ class Distillation:
         weight = x[:, :-1]
         return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
 
+    def _choose_ridge(self, norms: Tensor) -> None:
+        ridge = self._given_ridge
+        if ridge is None:
+            features = self.source[:, : self._width]
+            ridge = cross_validated_ridge(features, self.target, self._weights(norms), self.intercept)
+        self.ridge = ridge
+        self._ridges = self.source.new_zeros(self.source.shape[1], dtype=torch.float64)
+        self._ridges[: self._width] = ridge
+
     def _weights(self, norms: Tensor) -> Tensor:
         return self.loss.weight(norms.clamp_min(self._floor))
 
@@ -89,5 +117,5 @@ class Distillation:
         for (source, _), block_weights in zip(self._blocks, weights, strict=True):
             gram += source.T @ (source * block_weights[:, None])
         gram /= len(self.source)
-        gram.diagonal()[: self._width] += self.ridge
+        gram.diagonal().add_(self._ridges)
         return gram

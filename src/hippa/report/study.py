@@ -8,7 +8,7 @@ from math import inf, isfinite
 from hippa.tracking.reader import RunRecord
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
-METHOD_GROUPS = ("optimizer", "loss", "weighting")
+METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "loss", "weighting")
 # The first of these that the runs have is the measure of a fit.
 QUALITY = ("rel_error", "test_top1", "test_r2", "objective")
 HIGHER_IS_BETTER = ("test_top1", "test_r2", "test_accuracy")
@@ -131,14 +131,14 @@ def _axes(settings: list[dict[str, str]]) -> list[str]:
     """A group's key is an axis if it varies within one option: Adam's `lr` is none beside `hippa`."""
     axes = []
     for key in {key for setting in settings for key in setting}:
-        group = key.partition(".")[0] if "." in key else ""
+        parents = [key[:end] for end, character in enumerate(key) if character == "."]
         seen = defaultdict(set)
         for setting in settings:
-            seen[setting.get(group)].add(setting.get(key))
+            seen[tuple(map(setting.get, parents))].add(setting.get(key))
         if any(len(values) > 1 for values in seen.values()):
             axes.append(key)
 
     def rank(key: str) -> tuple[bool, bool, bool, str]:
-        return key.partition(".")[0] not in METHOD_GROUPS, "." in key, key != "optimizer.p", key
+        return key.partition(".")[0] not in METHOD_GROUPS, key not in METHOD_GROUPS, key != "optimizer.p", key
 
     return sorted(axes, key=rank)

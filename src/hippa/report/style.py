@@ -93,7 +93,7 @@ def some_panels(titles: Sequence[str]) -> tuple[list[str], str]:
     """At most MAX_PANELS, evenly spread, and a sentence for the caption if any were left out."""
     if len(titles) <= MAX_PANELS:
         return list(titles), ""
-    shown = [titles[round(index * (len(titles) - 1) / (MAX_PANELS - 1))] for index in range(MAX_PANELS)]
+    shown = [titles[int((index + 0.5) * len(titles) / MAX_PANELS)] for index in range(MAX_PANELS)]
     return shown, f" {MAX_PANELS} of {len(titles)} conditions are shown; the tables have all."
 
 

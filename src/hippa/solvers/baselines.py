@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from hippa.errors import InputError, above, whole, within
+from hippa.numerics import norm
 from hippa.problems.base import Point, Problem
 from hippa.solvers.direct import Adam, warm_up_torch_optim
 from hippa.solvers.driver import Iterates
-from hippa.solvers.model import norm
 from hippa.solvers.result import Termination
 
 
@@ -79,12 +79,17 @@ class IRLS:
     def __init__(self, max_steps: int) -> None:
         self.max_steps = whole("max_steps", max_steps)
 
+    def check(self, start: Point) -> None:
+        if start.curvature is None:
+            raise InputError(
+                "IRLS needs a least-squares majorizer, which this problem lacks. Use optimizer=hippa."
+            )
+
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         previous = math.inf
         for _ in range(self.max_steps):
             point = problem.evaluate(x)
-            if point.curvature is None:
-                raise InputError("This problem has no least-squares majorizer. Use optimizer=lbfgs.")
+            assert point.curvature is not None
             if previous - point.value <= torch.finfo(x.dtype).eps * abs(point.value):
                 return Termination.CONVERGED
             previous, curvature, gradient = point.value, point.curvature(), point.gradient.double()

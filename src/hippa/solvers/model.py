@@ -1,54 +1,70 @@
 """The proximal subproblem, and what solves it."""
 
-import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
-import torch
 from torch import Tensor
 
+from hippa.numerics import norm, penalty, stiffness
 from hippa.problems.base import Point, Problem
 
-
-def safe_exp(exponent: float) -> float:
-    """exp, held inside the range of a float: powers of a high order p overflow easily."""
-    return math.exp(min(max(exponent, -700.0), 700.0))
+Memory = dict[str, Any]
 
 
-def norm(x: Tensor) -> float:
-    return float(torch.linalg.vector_norm(x, dtype=torch.float64))
-
-
-@dataclass(frozen=True)
+@dataclass
 class ProximalModel:
-    """Q(y) = h(y) + ||y - x||^p / (p beta), around the centre x."""
+    """Q(y) = h(y) + ||y - x||^p / (p beta), around the centre x. It tallies the work spent on it."""
 
     problem: Problem
     center: Point
     p: float
     beta: float
+    evaluations: int = 0
+    retries: int = 0
 
-    def stiffness(self, length: float) -> float:
-        """length^(p - 2) / beta. It is 0 for a zero step, since J_p(0) = 0."""
-        return safe_exp((self.p - 2) * math.log(length) - math.log(self.beta)) if length else 0.0
+    def evaluate(self, x: Tensor) -> Point:
+        self.evaluations += 1
+        return self.problem.evaluate(x)
 
-    def penalty(self, x: Tensor) -> float:
-        length = norm(x - self.center.x)
-        return self.stiffness(length) * length * length / self.p
+    def length(self, point: Point) -> float:
+        return norm(point.x - self.center.x)
+
+    def value(self, point: Point) -> float:
+        return point.value + penalty(self.length(point), self.p, self.beta)
 
     def gradient(self, point: Point) -> Tensor:
         step = point.x - self.center.x
-        return point.gradient + self.stiffness(norm(step)) * step
+        return point.gradient + stiffness(norm(step), self.p, self.beta) * step
 
-    def accepts(self, point: Point) -> bool:
-        """Whether Q is lower there than at the centre. NaN is never accepted."""
-        return point.value + self.penalty(point.x) < self.center.value
+    def improves(self, point: Point, on: Point) -> bool:
+        """Whether Q is lower there. A point with NaN or infinity never is."""
+        return self.value(point) < self.value(on) and point.is_finite
 
 
-class InnerSolver(Protocol):
-    @property
-    def failure_is_convergence(self) -> bool:
-        """Whether a failure to lower Q shows that the centre is stationary up to rounding."""
+class InnerSolver(ABC):
+    """`budget` is how many of its points an outer step takes when no inexactness rule decides."""
 
-    def step(self, model: ProximalModel, memory: dict[str, Tensor]) -> Point:
-        """Try to lower Q. `memory` lasts for one solve; the outer loop judges the point."""
+    budget: int = 1
+
+    @abstractmethod
+    def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
+        """Yield points that lower Q, until it can do no better. The outer loop checks each.
+
+        `memory` lasts from one outer step to the next, and is saved with the torch optimizer. It holds
+        only tensors, numbers and lists of them, and they are replaced rather than changed in place.
+        """
+
+    def failure_is_convergence(self, memory: Memory) -> bool:
+        """Whether its failure to lower Q shows that the centre is stationary up to rounding."""
+        return False
+
+    def choose(self, start: Point) -> "InnerSolver":
+        """The solver to use on this problem. Raises if the problem lacks what it needs."""
+        return self
+
+
+def natural_length(point: Point) -> float:
+    """A first step in the problem's own units: the linear model reaches zero at |h| / ||gradient||."""
+    return max(abs(point.value) / (norm(point.gradient) or 1.0), 1e-6 * norm(point.x)) or 1.0

@@ -1,89 +1,180 @@
 """The HiPPA outer loop: Algorithm 1 of the paper."""
 
 import math
+from dataclasses import dataclass, field
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from hippa.errors import above, whole, within
+from hippa.numerics import norm, safe_exp, stiffness
 from hippa.problems.base import Point, Problem
-from hippa.solvers.driver import Iterates
-from hippa.solvers.model import InnerSolver, ProximalModel, norm, safe_exp
-from hippa.solvers.result import Termination
+from hippa.solvers.beta import Beta, BetaRule
+from hippa.solvers.driver import Iterates, Stepped
+from hippa.solvers.inexactness import Measured, ModelGapRule, Rule, estimate_gap
+from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+from hippa.solvers.result import BudgetSpent, OuterStep, Termination
 
 # An automatic first beta lets the proximal term weigh this little beside the objective.
 FIRST_PENALTY_SHARE = 1e-4
-DEFAULT_BETA_RANGE = 1e30
+# A step this many times the natural length shows an objective that is unbounded below.
+RUNAWAY = 1e30
+
+
+@dataclass
+class State:
+    """All that passes from one outer step to the next. `slope` and `distance` are the start's units."""
+
+    beta: float
+    first_beta: float
+    slope: float
+    distance: float
+    step: int = 0
+    longest_step: float = 0.0
+    # Spent on refused steps since the last accepted one.
+    evaluations: int = 0
+    retries: int = 0
+    memory: Memory = field(default_factory=dict)
 
 
 class ProximalPoint:
     """Repeat x <- approximate argmin of h(y) + ||y - x||^p / (p beta), accepting only a decrease.
 
-    beta starts at `beta` (None: from the problem's scale) and is multiplied by `beta_growth` after
-    each step, up to `beta_max`. The solve has converged when a step lowers h, or moves x, by a share
-    of at most `tolerance` (None: the dtype's precision) and the proximal term is not what holds it.
+    The `inexactness` rule says when a step is good enough; with none, the inner solver's budget does.
+    The solve has converged when a step lowers h, or moves x, by a share of at most `tolerance`
+    (None: the dtype's precision) and the proximal term is not what holds it. See `BetaRule` for beta.
     """
 
     def __init__(
         self,
         inner: InnerSolver,
         p: float = 3.0,
-        beta: float | None = None,
+        beta: Beta = None,
         beta_growth: float = 1.0,
         beta_max: float | None = None,
         max_steps: int = 500,
         tolerance: float | None = None,
+        beta_min: float | None = None,
+        beta_adaptive: bool = False,
+        inexactness: Rule | None = None,
     ) -> None:
-        self.inner = inner
+        self.inner, self.rule = inner, inexactness
         self.p = above("p", p, 1)
-        self.beta = None if beta is None else above("beta", beta)
-        self.beta_growth = within("beta_growth", beta_growth, 1)
-        self.beta_max = None if beta_max is None else above("beta_max", beta_max)
-        if self.beta and self.beta_max:
-            within("beta", beta, 0, self.beta_max)
+        self.beta_rule = BetaRule(beta, beta_growth, beta_adaptive, beta_min, beta_max)
         self.max_steps = whole("max_steps", max_steps)
         self.tolerance = None if tolerance is None else within("tolerance", tolerance)
 
+    def check(self, start: Point) -> None:
+        """Raise if the problem lacks what the parts need."""
+        self.inner.choose(start)
+        if self.rule is not None:
+            self.rule.check(start)
+
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         point = problem.evaluate(x)
-        if not point.gradient.any():
-            return Termination.CONVERGED
-        beta = self.beta or self._first_beta(point)
-        beta_max = self.beta_max or min(beta * DEFAULT_BETA_RANGE, 1e305)
-        beta = min(beta, beta_max)
-        tolerance = torch.finfo(x.dtype).eps if self.tolerance is None else self.tolerance
-        memory: dict[str, Tensor] = {}
+        state = self.start(point)
         for _ in range(self.max_steps):
-            model = ProximalModel(problem, point, self.p, beta)
-            trial = self.inner.step(model, memory)
-            if not math.isfinite(trial.value):
-                return Termination.DIVERGED
-            accepted = model.accepts(trial)
-            if accepted:
-                point = trial
-                yield point
-            next_beta = min(beta * self.beta_growth, beta_max)
-            if not accepted or _negligible(model.center, trial, tolerance):
-                if self.inner.failure_is_convergence and not _held_back(model, trial):
-                    return Termination.CONVERGED
-                if next_beta == beta:
-                    return Termination.STALLED
-            beta = next_beta
+            stepped, termination = self.advance(problem, point, state)
+            if stepped is not None:
+                point = stepped.point
+                yield stepped
+            if termination is not None:
+                return termination
         return Termination.MAX_STEPS
 
-    def _first_beta(self, point: Point) -> float:
-        """Invariant to the units of h and of x: the linear model reaches zero at h / ||gradient||."""
-        log_value = math.log(abs(point.value) or 1.0)
-        log_length = log_value - math.log(norm(point.gradient))
-        return safe_exp(self.p * log_length - log_value - math.log(FIRST_PENALTY_SHARE))
+    def start(self, point: Point, penalty_share: float = FIRST_PENALTY_SHARE) -> State:
+        """An automatic first beta does not depend on the units of h or of x."""
+        self.check(point)
+        slope, distance = norm(point.gradient) or 1.0, natural_length(point)
+        beta = self.beta_rule.first(
+            safe_exp((self.p - 1) * math.log(distance) - math.log(slope * penalty_share))
+        )
+        return State(beta, beta, slope, distance)
+
+    def advance(
+        self, problem: Problem, point: Point, state: State
+    ) -> tuple[Stepped | None, Termination | None]:
+        """One outer step: its result unless it was refused, and why to stop, if there is a reason."""
+        if not point.gradient.any():
+            return None, Termination.CONVERGED
+        inner = self.inner.choose(point)
+        model = ProximalModel(problem, point, self.p, state.beta, state.evaluations, state.retries)
+        stepped, termination = self._solve_model(model, inner, state)
+        step = stepped and stepped.step
+        state.step += 1
+        state.longest_step = max(state.longest_step, step.step_length if step else 0)
+        state.evaluations, state.retries = (0, 0) if step else (model.evaluations, model.retries + 1)
+        trial = stepped.point if stepped else point
+        held_back = _held_back(model, trial)
+        hard = not held_back and (step is None or step.retries > 0 or _missed(step))
+        state.beta = self.beta_rule.next(model.beta, state.first_beta, state.step, hard)
+        if state.longest_step > RUNAWAY * state.distance:
+            termination = Termination.DIVERGED
+        elif termination is None and self._negligible(point, trial, state):
+            if held_back:
+                termination = None if state.beta > model.beta else Termination.STALLED
+            elif inner.failure_is_convergence(state.memory) or _flat(trial, state):
+                termination = Termination.CONVERGED
+            else:
+                termination = Termination.STALLED
+        return stepped, termination
+
+    def _solve_model(
+        self, model: ProximalModel, inner: InnerSolver, state: State
+    ) -> tuple[Stepped | None, Termination | None]:
+        rule, best, values = self.rule, model.center, [model.center.value]
+        error = tolerance = termination = None
+        try:
+            for point in islice(
+                inner.points(model, state.memory), rule.max_inner_steps if rule else inner.budget
+            ):
+                if not model.improves(point, best):
+                    continue
+                best = point
+                values.append(model.value(point))
+                if rule is not None:
+                    error = rule.error(model, point, estimate_gap(values))
+                    tolerance = rule.tolerance(
+                        state.step, model.length(point), self.p, state.slope, state.distance
+                    )
+                    if error.value <= tolerance:
+                        break
+        except BudgetSpent as spent:
+            termination = spent.termination
+        if best is model.center:
+            return None, termination
+        gap = error if error and isinstance(rule, ModelGapRule) else Measured(estimate_gap(values), False)
+        work = model.evaluations, model.retries
+        step = OuterStep(
+            model.beta,
+            model.length(best),
+            values[0] - values[-1],
+            *work,
+            *gap,
+            error and error.value,
+            tolerance,
+        )
+        return Stepped(best, step), termination
+
+    def _negligible(self, old: Point, new: Point, state: State) -> bool:
+        tolerance = torch.finfo(old.x.dtype).eps if self.tolerance is None else self.tolerance
+        # A minimizer at the origin has no size of its own to compare a step with.
+        size = max(norm(old.x), math.sqrt(tolerance) * state.longest_step)
+        return old.value - new.value <= tolerance * abs(old.value) or norm(new.x - old.x) <= tolerance * size
 
 
-def _negligible(old: Point, new: Point, tolerance: float) -> bool:
-    flat = old.value - new.value <= tolerance * abs(old.value)
-    return flat or norm(new.x - old.x) <= tolerance * norm(old.x)
+def _missed(step: OuterStep) -> bool:
+    return step.inexactness is not None and step.tolerance is not None and step.inexactness > step.tolerance
+
+
+def _flat(point: Point, state: State) -> bool:
+    return norm(point.gradient) <= math.sqrt(torch.finfo(point.x.dtype).eps) * state.slope
 
 
 def _held_back(model: ProximalModel, trial: Point) -> bool:
     """Whether the proximal term, rather than h's own curvature, kept the step short."""
-    length = max(norm(trial.x - model.center.x), torch.finfo(trial.x.dtype).eps * norm(trial.x))
-    return model.stiffness(length) * length > norm(model.center.gradient) / 2
+    eps, slope = torch.finfo(trial.x.dtype).eps, norm(model.center.gradient)
+    # A refused step counts as the shortest one that would change x.
+    length = max(model.length(trial), eps * norm(trial.x))
+    return stiffness(length, model.p, model.beta) * length > slope / 2

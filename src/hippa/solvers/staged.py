@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from hippa.problems.base import Point, Problem
-from hippa.solvers.driver import Iterates, Solver
+from hippa.problems.base import Problem
+from hippa.solvers.driver import Iterates, Solver, position
 from hippa.solvers.result import Termination
 
 
@@ -26,7 +26,7 @@ class Staged:
                 except StopIteration as stop:
                     termination = stop.value
                     break
-                x = iterate.x if isinstance(iterate, Point) else iterate
+                x = position(iterate)
                 yield iterate
             if termination is Termination.DIVERGED or not self.revise(x):
                 return termination

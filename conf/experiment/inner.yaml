@@ -1,0 +1,14 @@
+# @package _global_
+# Which inner solver is best? Each with its defaults inside `hippa`, on the paper's problem.
+tracking:
+  experiment: inner
+
+optimizer:
+  max_steps: 80
+
+hydra:
+  sweeper:
+    params:
+      seed: range(104,109)
+      optimizer/inner: reweighted,lbfgs,bregman,subgradient,adam,torch
+      corruption.ratio: 0.0,0.2,0.5

@@ -1,0 +1,3 @@
+_target_: hippa.solvers.Summable
+first: null  # null: from the problem's scale
+exponent: 2.0

@@ -1,0 +1,2 @@
+_target_: hippa.solvers.inner.automatic.Automatic
+extrapolate: true

@@ -1,0 +1,2 @@
+_target_: hippa.solvers.BregmanGradient
+steps: 20

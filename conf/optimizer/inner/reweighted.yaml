@@ -1,0 +1,3 @@
+_target_: hippa.solvers.ReweightedLeastSquares
+extrapolate: true
+steps: 1

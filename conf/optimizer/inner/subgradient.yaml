@@ -1,0 +1,3 @@
+_target_: hippa.solvers.DecayingSubgradient
+steps: 25
+decay: 0.85

@@ -1,0 +1,25 @@
+"""Small helpers that keep high powers and long sums within a float's range."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def safe_exp(exponent: float) -> float:
+    """exp, held inside the range of a float: powers of a high order p overflow easily."""
+    return math.exp(min(max(exponent, -700.0), 700.0))
+
+
+def norm(x: Tensor) -> float:
+    return float(torch.linalg.vector_norm(x, dtype=torch.float64))
+
+
+def stiffness(length: float, p: float, beta: float) -> float:
+    """length^(p - 2) / beta: the proximal term's gradient is this times the step. J_p(0) = 0."""
+    return safe_exp((p - 2) * math.log(length) - math.log(beta)) if length else 0.0
+
+
+def penalty(length: float, p: float, beta: float) -> float:
+    """length^p / (p beta)."""
+    return stiffness(length, p, beta) * length * length / p

@@ -1,0 +1,42 @@
+"""The exact high-order proximal step of a convex quadratic."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from hippa.numerics import safe_exp, stiffness
+
+
+def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -> Tensor:
+    """The d that minimizes <g, d> + <d H, d> / 2 + ||d||^p / (p beta), for rows g and a float64 H.
+
+    It is -g (H + lambda I)^-1, where lambda = ||d||^(p - 2) / beta: one scalar root in H's eigenbasis.
+    """
+    if not curvature.isfinite().all():
+        return torch.full_like(gradient, torch.nan)
+    spectrum, basis = torch.linalg.eigh(curvature)
+    spectrum = spectrum.clamp_min(spectrum[-1] * len(spectrum) * torch.finfo(torch.float64).eps)
+    rotated = gradient.double() @ basis
+    sizes = torch.linalg.vector_norm(rotated.reshape(-1, len(spectrum)), dim=0)
+    shift = own_stiffness(sizes.cpu().numpy(), spectrum.cpu().numpy(), p, beta)
+    return (-(rotated / (spectrum + shift)) @ basis.T).to(gradient.dtype)
+
+
+def own_stiffness(sizes: np.ndarray, eigenvalues: np.ndarray, p: float, beta: float) -> float:
+    """lambda, for a gradient with these sizes along H's eigenvectors."""
+    if not sizes.any():
+        return 1.0
+
+    def excess(log_length: float) -> float:
+        """Falls strictly for every p > 1, and is zero at the step's own length."""
+        shifted = eigenvalues + stiffness(safe_exp(log_length), p, beta)
+        return math.log(min(max(math.hypot(*(sizes / shifted)), 1e-300), 1e300)) - log_length
+
+    # `excess` holds the length within exp(-690.8) and exp(690.8), so these ends bracket the root.
+    with np.errstate(over="ignore"):
+        longest = math.log(min(math.hypot(*(sizes / eigenvalues.clip(1e-300))) or 1e-300, 1e300)) + 1
+        log_length = brentq(excess, -695.0, longest, xtol=1e-14, maxiter=500)
+    return stiffness(math.exp(log_length), p, beta)

@@ -1,0 +1,47 @@
+"""The parts of the outer loop by name, for `minimize` and the torch optimizer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from hippa.errors import InputError
+from hippa.solvers.inexactness import MetricRule, ModelGapRule, ResidualRule, Rule
+from hippa.solvers.inner.automatic import Automatic
+from hippa.solvers.inner.bregman import BregmanGradient
+from hippa.solvers.inner.quasi_newton import QuasiNewton
+from hippa.solvers.inner.reweighted import ReweightedLeastSquares
+from hippa.solvers.inner.subgradient import DecayingSubgradient
+from hippa.solvers.inner.torch_optimizer import AdamWithRetries, TorchOptimizer
+from hippa.solvers.model import InnerSolver
+
+InnerChoice = str | InnerSolver | type[torch.optim.Optimizer]
+RuleChoice = str | Rule | None
+
+_INNER: dict[str, Callable[[], InnerSolver]] = {
+    "auto": Automatic,
+    "reweighted": ReweightedLeastSquares,
+    "lbfgs": QuasiNewton,
+    "adam": AdamWithRetries,
+    "subgradient": DecayingSubgradient,
+    "bregman": BregmanGradient,
+}
+_RULES: dict[str, Callable[[], Rule]] = {"gap": ModelGapRule, "residual": ResidualRule, "metric": MetricRule}
+
+
+def inner_solver(choice: InnerChoice) -> InnerSolver:
+    if isinstance(choice, type) and issubclass(choice, torch.optim.Optimizer):
+        return TorchOptimizer(choice)
+    return choice if isinstance(choice, InnerSolver) else _named("inner", choice, _INNER)
+
+
+def inexactness_rule(choice: RuleChoice) -> Rule | None:
+    return choice if isinstance(choice, Rule | None) else _named("inexactness", choice, _RULES)
+
+
+def _named(argument: str, name: object, known: dict[str, Callable[[], Any]]) -> Any:
+    if not isinstance(name, str) or name not in known:
+        raise InputError(
+            f"{argument} must be one of {', '.join(known)}, or a part from hippa.solvers; got {name!r}."
+        )
+    return known[name]()

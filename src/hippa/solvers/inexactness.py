@@ -1,0 +1,131 @@
+"""The paper's three kinds of inexact step. A rule ends the inner solve once its error is small enough."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from hippa.errors import InputError, above, whole
+from hippa.numerics import norm
+from hippa.problems.base import Point
+from hippa.solvers.model import ProximalModel
+from hippa.solvers.tolerances import Geometric, Schedule
+
+FIRST_SHARE = 1e-2
+
+
+class Measured(NamedTuple):
+    value: float
+    certified: bool
+
+
+class Rule(ABC):
+    """If `max_inner_steps` points of the inner solver miss the tolerance, the step takes the last."""
+
+    power = 1
+
+    def __init__(self, schedule: Schedule | None = None, max_inner_steps: int = 200) -> None:
+        if not isinstance(schedule, Schedule | None):
+            raise InputError(f"schedule must be Summable, Geometric or Superlinear, got {schedule!r}.")
+        self.schedule = schedule or Geometric()
+        self.max_inner_steps = whole("inexactness.max_inner_steps", max_inner_steps)
+
+    @abstractmethod
+    def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured: ...
+
+    @abstractmethod
+    def unit(self, slope: float, distance: float) -> float:
+        """The error's natural size, given the start's gradient norm and natural step length."""
+
+    def check(self, start: Point) -> None:  # noqa: B027  Most rules need nothing.
+        """Raise if the problem lacks what the rule needs."""
+
+    def tolerance(self, step: int, length: float, p: float, slope: float, distance: float) -> float:
+        first = self.schedule.first or FIRST_SHARE * self.unit(slope, distance)
+        return first * self.schedule.share(step, length / distance, p, self.power)
+
+
+class ModelGapRule(Rule):
+    """Q(y) - inf Q <= tolerance. Certified for the capped loss; elsewhere estimated from inner progress."""
+
+    power = 2
+
+    def __init__(
+        self, schedule: Schedule | None = None, max_inner_steps: int = 200, certify: bool = True
+    ) -> None:
+        super().__init__(schedule, max_inner_steps)
+        self.certify = certify
+
+    def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured:
+        if self.certify and point.certificates is not None:
+            return Measured(point.certificates.gap(model.center.x, model.p, model.beta), True)
+        return Measured(estimated_gap, False)
+
+    def unit(self, slope: float, distance: float) -> float:
+        return slope * distance
+
+
+class ResidualRule(Rule):
+    """Some subgradient of Q at y has norm <= tolerance. At a kink only a certificate can find a short one."""
+
+    def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured:
+        return Measured(_residual(model, point), True)
+
+    def unit(self, slope: float, distance: float) -> float:
+        return slope
+
+
+class MetricRule(Rule):
+    """y is within tolerance of the exact proximal point.
+
+    That is `exact_step(x, p, beta)`, or else the problem's own. Or give a `modulus` m of Q's strong
+    convexity, and the distance is at most the residual over m.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule | None = None,
+        max_inner_steps: int = 200,
+        modulus: float | None = None,
+        exact_step: Callable[[Tensor, float, float], Tensor] | None = None,
+    ) -> None:
+        super().__init__(schedule, max_inner_steps)
+        self.modulus = None if modulus is None else above("inexactness.modulus", modulus)
+        self.exact_step = exact_step
+
+    def check(self, start: Point) -> None:
+        if not (self.modulus or self.exact_step or start.exact_step):
+            raise InputError(
+                "The metric rule needs the exact proximal step, which this problem lacks. "
+                "Give inexactness.modulus, or use the gap or residual rule."
+            )
+
+    def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured:
+        if self.exact_step is not None:
+            return Measured(norm(point.x - self.exact_step(model.center.x, model.p, model.beta)), True)
+        if self.modulus is not None:
+            return Measured(_residual(model, point) / self.modulus, True)
+        assert model.center.exact_step is not None
+        return Measured(norm(point.x - model.center.exact_step(model.p, model.beta)), True)
+
+    def unit(self, slope: float, distance: float) -> float:
+        return distance
+
+
+def estimate_gap(values: list[float]) -> float:
+    """From Q along the inner iterates: the last two gains, or their geometric tail if that is larger.
+
+    Progress bounds inf Q only from above, so this is no certificate.
+    """
+    recent = values[max(len(values) - 3, 0)] - values[-1]
+    if len(values) < 5:
+        return recent
+    ratio = min(recent / (values[-5] - values[-3]), 0.99)
+    return recent * max(1.0, ratio / (1 - ratio))
+
+
+def _residual(model: ProximalModel, point: Point) -> float:
+    if point.certificates is None:
+        return norm(model.gradient(point))
+    return point.certificates.residual(model.center.x, model.p, model.beta)

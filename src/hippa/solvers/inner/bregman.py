@@ -1,0 +1,49 @@
+"""A Bregman gradient method whose kernel holds the proximal term."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from hippa.errors import whole
+from hippa.numerics import norm
+from hippa.problems.base import Point
+from hippa.problems.quadratic import own_stiffness
+from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+
+MAX_BACKTRACKS = 100
+
+
+class BregmanGradient(InnerSolver):
+    """y <- argmin <grad Q(y), z> + D(z, y), for the kernel L ||z - x||^2 / 2 + ||z - x||^p / (p beta).
+
+    If h is L-smooth, Q is 1-smooth relative to this kernel for every p, though its own gradient need
+    not be Lipschitz. L is found by backtracking. On a kink L grows without bound, and it may stall.
+    """
+
+    def __init__(self, steps: int = 20) -> None:
+        self.budget = whole("inner.steps", steps)
+
+    def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
+        point, center = model.center, model.center.x
+        smoothness = memory.get("smoothness") or norm(point.gradient) / natural_length(point)
+        while True:
+            for _ in range(MAX_BACKTRACKS):
+                force = smoothness * (point.x - center) - point.gradient
+                shift = own_stiffness(np.array([norm(force)]), np.array([smoothness]), model.p, model.beta)
+                x = center + force / (smoothness + shift)
+                move = x - point.x
+                if not norm(move) > torch.finfo(x.dtype).eps * norm(x):
+                    return
+                trial = model.evaluate(x)
+                slope = float((point.gradient * move).sum())
+                majorized = trial.value <= point.value + slope + smoothness * norm(move) * norm(move) / 2
+                if majorized and model.improves(trial, point):
+                    break
+                smoothness *= 2
+                model.retries += 1
+            else:
+                return
+            point = trial
+            memory["smoothness"] = smoothness = 0.7 * smoothness
+            yield point

@@ -1,0 +1,85 @@
+"""Two ways to lower a function that has kinks: along a given direction, and when that fails."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from hippa.numerics import norm
+from hippa.problems.base import Point
+from hippa.solvers.model import ProximalModel
+
+ARMIJO, WOLFE = 1e-4, 0.9
+MAX_TRIALS = 40
+MAX_BUNDLE = 30
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    return float(torch.dot(a.flatten().double(), b.flatten().double()))
+
+
+def weak_wolfe(model: ProximalModel, point: Point, direction: Tensor) -> Point | None:
+    """A lower point where the slope has risen, or else the lowest seen (Lewis and Overton, 2013).
+
+    The strong Wolfe test wants a small slope, which a kink never offers. The weak one steps across it.
+    """
+    value, slope = model.value(point), dot(model.gradient(point), direction)
+    if not -math.inf < slope < 0:
+        return None
+    eps = torch.finfo(point.x.dtype).eps
+    resolution = max(eps * norm(point.x) / norm(direction), eps * abs(value) / -slope) / 2
+    low, high, step, best = 0.0, math.inf, max(1.0, 8 * resolution), None
+    for _ in range(MAX_TRIALS):
+        trial = model.evaluate(point.x + step * direction)
+        rise = model.value(trial) - value if trial.is_finite else math.inf
+        if rise < ARMIJO * step * slope:
+            best, low = trial, step
+            if dot(model.gradient(trial), direction) >= WOLFE * slope:
+                break
+        else:
+            high = step
+        if high - low <= max(resolution, 1e-6 * low):
+            break
+        if math.isinf(high):
+            step *= 4
+        elif low:
+            step = (low + high) / 2
+        else:  # The minimum of the parabola through what is known, kept well inside the bracket.
+            step *= min(max(-slope * step / (2 * (rise - slope * step)), 0.1), 0.5)
+    return best
+
+
+def escape_kink(model: ProximalModel, point: Point, radius: float) -> tuple[Point | None, bool]:
+    """Look for descent along the shortest average of the gradients within `radius`.
+
+    Returns a lower point if there is one, and whether the gradients agreed with the values.
+    """
+    bundle = [model.gradient(point)]
+    for _ in range(min(point.x.numel() + 3, MAX_BUNDLE)):
+        shortest = _shortest_average(bundle)
+        size = norm(shortest)
+        if size <= math.sqrt(torch.finfo(point.x.dtype).eps) * norm(bundle[0]):
+            break
+        direction = -radius / size * shortest
+        probe = model.evaluate(point.x + direction)
+        if model.improves(probe, point):
+            return weak_wolfe(model, probe, direction) or probe, True
+        if not probe.is_finite:
+            return None, False
+        bundle.append(model.gradient(probe))
+        if dot(bundle[-1], direction) < -0.5 * radius * size:
+            # Still downhill by the gradient, yet no lower: fine only if the gain is small.
+            hidden = radius * size <= 100 * torch.finfo(point.x.dtype).eps * abs(point.value)
+            return None, hidden or size < 0.1 * norm(bundle[0])
+    return None, True
+
+
+def _shortest_average(gradients: list[Tensor]) -> Tensor:
+    columns = torch.stack(gradients, dim=-1)
+    flat = columns.reshape(-1, len(gradients)).double()
+    triangle = torch.linalg.qr(flat / (norm(flat) or 1.0), mode="r").R.cpu().numpy()
+    system = np.vstack([triangle, np.ones(len(gradients))])
+    weights = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(gradients))[0]
+    return columns @ torch.from_numpy(weights / weights.sum()).to(columns)

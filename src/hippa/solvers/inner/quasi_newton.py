@@ -1,0 +1,102 @@
+"""L-BFGS for functions with kinks."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hippa.errors import whole
+from hippa.numerics import norm
+from hippa.problems.base import Point
+from hippa.solvers.inner.line_search import dot, escape_kink, weak_wolfe
+from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+
+MAX_DENSE = 1000
+DEFAULT_HISTORY = 20
+# `reach` is the length of recent steps: the longest, discounted by this for each step since.
+REACH_DECAY = 0.95
+# The short memory is given up after this many steps, or once its line searches average over two trials.
+MAX_SHORT_STEPS, SPARE_TRIALS = 300, 30
+
+
+class QuasiNewton(InnerSolver):
+    """L-BFGS with a weak Wolfe search, which keeps its curvature from one outer step to the next.
+
+    A short memory is fastest towards a cone's tip, but cannot follow a valley in which many kinks meet.
+    So with `history=None` it starts with 20 pairs, and up to 1000 variables it turns to the whole BFGS
+    matrix once that is slow. When the search fails, a bundle of nearby gradients looks for a way on.
+    """
+
+    def __init__(self, steps: int = 20, history: int | None = None) -> None:
+        self.budget = whole("inner.steps", steps)
+        self.history = None if history is None else whole("inner.history", history)
+
+    def failure_is_convergence(self, memory: Memory) -> bool:
+        return memory.get("consistent", True)
+
+    def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
+        point = model.center
+        while (gradient := model.gradient(point)).any():
+            direction, spent = _direction(gradient.flatten().double(), memory), model.evaluations
+            if direction is None:
+                length = memory.get("length") or natural_length(point)
+                trial = weak_wolfe(model, point, -length / norm(gradient) * gradient)
+            else:
+                trial = weak_wolfe(model, point, direction.to(point.x).view(point.x.shape))
+            if trial is None:
+                model.retries += 1
+                memory.update(inverse=None, pairs=[], steps=MAX_SHORT_STEPS)
+                if direction is not None:
+                    continue
+                if (trial := _escape(model, point, memory)) is None:
+                    return
+            memory["steps"] = memory.get("steps", 0) + 1
+            memory["trials"] = memory.get("trials", 0) + model.evaluations - spent
+            move = trial.x - point.x
+            self._learn(
+                move.flatten().double(), (model.gradient(trial) - gradient).flatten().double(), memory
+            )
+            memory.update(length=norm(move), reach=max(norm(move), REACH_DECAY * memory.get("reach", 0)))
+            point = trial
+            yield point
+
+    def _learn(self, move: Tensor, change: Tensor, memory: Memory) -> None:
+        curvature = dot(move, change)
+        if not max(1e-14 * norm(move) * norm(change), 1e-290) < curvature < math.inf:
+            return
+        short = memory["steps"] <= MAX_SHORT_STEPS and memory["trials"] <= 2 * memory["steps"] + SPARE_TRIALS
+        if self.history or len(move) > MAX_DENSE or short:
+            pairs = [*memory.get("pairs", []), [move, change, curvature]]
+            memory["pairs"] = pairs[-(self.history or DEFAULT_HISTORY) :]
+            return
+        inverse = memory.get("inverse")
+        if inverse is None:
+            # A step that jammed on a kink is far too short, and BFGS shrinks its matrix faster than it grows.
+            length = max(curvature / norm(change), memory.get("reach", 0))
+            inverse = torch.diag(torch.full_like(move, length / norm(change)))
+        image = inverse @ change
+        half = ((1 + dot(change, image) / curvature) / 2 * move - image) / curvature
+        memory["inverse"] = torch.addmm(inverse, torch.stack([move, half], 1), torch.stack([half, move]))
+
+
+def _direction(gradient: Tensor, memory: Memory) -> Tensor | None:
+    if memory.get("inverse") is not None:
+        return -(memory["inverse"] @ gradient)
+    if not (pairs := memory.get("pairs")):
+        return None
+    direction, shares = -gradient, []
+    for move, change, curvature in reversed(pairs):
+        shares.append(float(move @ direction) / curvature)
+        direction.sub_(change, alpha=shares[-1])
+    direction *= pairs[-1][2] / norm(pairs[-1][1]) / norm(pairs[-1][1])
+    for move, change, curvature in pairs:
+        direction.add_(move, alpha=shares.pop() - float(change @ direction) / curvature)
+    return direction
+
+
+def _escape(model: ProximalModel, point: Point, memory: Memory) -> Point | None:
+    scale = max(norm(point.x), memory.get("reach", 0)) or natural_length(point)
+    radius = math.sqrt(torch.finfo(point.x.dtype).eps) * scale
+    trial, memory["consistent"] = escape_kink(model, point, radius)
+    return trial

@@ -1,0 +1,43 @@
+"""The subgradient method on the proximal model."""
+
+from collections.abc import Iterator
+
+import torch
+
+from hippa.errors import whole, within
+from hippa.numerics import norm
+from hippa.problems.base import Point
+from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+
+# It gives up after this many rounds in a row that find nothing lower.
+PATIENCE = 8
+
+
+class DecayingSubgradient(InnerSolver):
+    """Rounds of `steps` normalized steps whose lengths shrink by `decay`; each round gives its best point.
+
+    A round starts with half the distance that the last one gained, so there is no step size to tune.
+    """
+
+    def __init__(self, steps: int = 25, decay: float = 0.85) -> None:
+        self.steps, self.decay = whole("inner.steps", steps), within("inner.decay", decay, 0, 1)
+
+    def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
+        best, failures = model.center, 0
+        length = memory.get("length") or natural_length(best)
+        while failures < PATIENCE and length > torch.finfo(best.x.dtype).eps * norm(best.x):
+            start = point = best
+            for step in range(self.steps):
+                gradient = model.gradient(point)
+                if not (point.is_finite and gradient.any()):
+                    break
+                point = model.evaluate(point.x - length * self.decay**step / norm(gradient) * gradient)
+                if model.improves(point, best):
+                    best = point
+            if best is start:
+                length, failures = length * self.decay**self.steps / 2, failures + 1
+                model.retries += 1
+            else:
+                memory["length"] = length = norm(best.x - start.x) / 2
+                failures = 0
+                yield best

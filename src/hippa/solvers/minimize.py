@@ -1,0 +1,151 @@
+"""`hippa.minimize`."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import OptimizeResult
+from torch import Tensor
+
+from hippa.errors import InputError, above, whole
+from hippa.problems.base import Problem
+from hippa.problems.function import FunctionWithGradient, TorchFunction
+from hippa.solvers.beta import Beta
+from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inner_solver
+from hippa.solvers.driver import solve
+from hippa.solvers.proximal import ProximalPoint
+from hippa.solvers.result import Progress, Result, Termination
+
+
+def minimize(
+    fun: Callable[..., Any] | Problem,
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    p: float = 3.0,
+    jac: Callable[..., Any] | bool | None = None,
+    inner: InnerChoice = "auto",
+    inexactness: RuleChoice = None,
+    beta: Beta = None,
+    beta_growth: float | None = None,
+    beta_adaptive: bool = False,
+    beta_min: float | None = None,
+    beta_max: float | None = None,
+    tolerance: float | None = None,
+    max_steps: int = 1000,
+    max_evals: int | None = None,
+    max_seconds: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    **from_scipy: Any,
+) -> Any:
+    """Minimize `fun` by x <- approximate argmin of fun(y) + ||y - x||^p / (p beta), and return a `Result`.
+
+    `fun(x, *args)` maps a tensor to a scalar tensor; or an array to a number, with `jac` its gradient
+    (True: `fun` returns both); or it is one of `hippa.problems`. `callback(x, step)` follows each outer
+    step, and stops the solve by returning True. An automatic `beta` grows tenfold each step, and a
+    given one stays, unless `beta_growth` says otherwise.
+
+    >>> result = minimize(lambda x: (x - 2).abs().sum(), torch.zeros(3))
+    >>> result.x, str(result.termination)
+    (tensor([2., 2., 2.]), 'converged')
+
+    As `method=` of `scipy.optimize.minimize` it follows SciPy's conventions for the callback and result.
+    """
+    if beta_growth is None:
+        beta_growth = 10.0 if beta is None or beta_adaptive else 1.0
+    called_by_scipy = "hessp" in from_scipy
+    if called_by_scipy:
+        max_steps, max_evals = from_scipy.pop("maxiter", max_steps), from_scipy.pop("maxfun", max_evals)
+        tolerance, callback = from_scipy.pop("tol", tolerance), callback and _scipy_callback(callback)
+        if from_scipy.pop("bounds") is not None or from_scipy.pop("constraints"):
+            raise InputError("HiPPA takes no bounds or constraints. Add a penalty to fun instead.")
+        from_scipy = {key: value for key, value in from_scipy.items() if key not in ("hess", "hessp", "disp")}
+    if from_scipy:
+        raise InputError(f"Unknown option {next(iter(from_scipy))!r}. See help(hippa.minimize).")
+
+    rule = inexactness_rule(inexactness)
+    solver = ProximalPoint(
+        inner_solver(inner),
+        p,
+        beta,
+        beta_growth,
+        beta_max,
+        max_steps,
+        tolerance,
+        beta_min,
+        beta_adaptive,
+        rule,
+    )
+    numpy = not isinstance(x0, Tensor)
+
+    def given_form(x: Tensor) -> Any:
+        return x.numpy().copy() if numpy else x.clone()
+
+    def observer(x: Tensor, progress: Progress) -> bool:
+        if callback is None or not progress.grad_evals:
+            return False
+        try:
+            return bool(callback(given_form(x), progress))
+        except StopIteration:
+            return True
+
+    budgets = (
+        math.inf if max_evals is None else whole("max_evals", max_evals),
+        math.inf if max_seconds is None else above("max_seconds", max_seconds),
+    )
+    result = solve(solver, _as_problem(fun, args, jac, numpy), _as_start(x0), observer, *budgets)
+    if result.termination is Termination.TARGET_REACHED:
+        result = replace(result, termination=Termination.CALLBACK)
+    result = replace(result, x=given_form(result.x))
+    return _scipy_result(result) if called_by_scipy else result
+
+
+def _as_start(x0: Any) -> Tensor:
+    x = x0.detach().clone() if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))
+    if x.is_complex() or x.dtype in (torch.float16, torch.bfloat16):
+        raise InputError(f"x0 must be float32 or float64, got {x.dtype}. Convert it.")
+    if not x.numel() or not x.isfinite().all():
+        raise InputError("x0 is empty, or has NaN or infinity. Give a finite start.")
+    return x.contiguous() if x.is_floating_point() else x.double()
+
+
+def _as_problem(fun: Any, args: tuple[Any, ...], jac: Any, numpy: bool) -> Problem:
+    if not callable(fun):
+        if not hasattr(fun, "evaluate"):
+            raise InputError(f"fun must be a function or a problem, got {type(fun).__name__}.")
+        return fun
+    if callable(jac):
+        return FunctionWithGradient(lambda x: (fun(x, *args), jac(x, *args)), numpy)
+    if jac or numpy:
+        return FunctionWithGradient(lambda x: fun(x, *args), numpy)
+    return TorchFunction(lambda x: fun(x, *args))
+
+
+def _scipy_callback(callback: Callable[..., Any]) -> Callable[[np.ndarray, Progress], None]:
+    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+
+    def call(x: np.ndarray, progress: Progress) -> None:
+        if wants_result:
+            callback(intermediate_result=OptimizeResult(x=x, fun=progress.value))
+        else:
+            callback(x)
+
+    return call
+
+
+def _scipy_result(result: Result) -> OptimizeResult:
+    return OptimizeResult(
+        x=result.x,
+        fun=result.value,
+        success=result.success,
+        status=int(not result.success),
+        message=result.message,
+        nit=len(result.history),
+        nfev=result.grad_evals,
+        njev=result.grad_evals,
+        termination=result.termination,
+    )

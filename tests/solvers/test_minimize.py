@@ -1,0 +1,139 @@
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from scipy.optimize import rosen, rosen_der
+
+import hippa
+from hippa.errors import InputError
+
+
+def double(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def kinked_valley(x):
+    return 8 * (x[0] ** 2 - x[1]).abs() + (1 - x[0]) ** 2
+
+
+@pytest.mark.parametrize(("up", "unit"), [(1, 1), (1e4, 1), (1e-4, 1), (1, 1e4), (1, 1e-4), (1e-4, 1e4)])
+@pytest.mark.parametrize("shape", [(8, 16), (24, 48)], ids=["dense", "limited"])
+def test_robust_regression_is_solved_in_any_units(trial, shape, up, unit):
+    run = trial(
+        "dtype=float64", "data.rows=600", f"data.source_dim={shape[0]}", f"data.target_dim={shape[1]}"
+    )
+    problem = run.problem
+    result = hippa.minimize(
+        lambda x: up * problem.loss(problem.source @ x.T / unit, problem.target), run.x0 * unit
+    )
+    assert result.success and result.grad_evals < 1500
+    assert np.linalg.norm(result.x.numpy() / unit - run.data.truth) < 1e-9 * np.linalg.norm(run.data.truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_lad_matches_a_linear_program(seed):
+    rng = np.random.default_rng(seed)
+    a, b = rng.normal(size=(80, 6)), rng.standard_cauchy(80)
+    best = -scipy.optimize.linprog(b, A_eq=a.T, b_eq=np.zeros(6), bounds=(-1, 1)).fun
+    result = hippa.minimize(
+        lambda x: (np.abs(a @ x - b).sum(), a.T @ np.sign(a @ x - b)), np.zeros(6), jac=True
+    )
+    assert isinstance(result.x, np.ndarray) and result.success
+    assert result.value == pytest.approx(best, rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "best"),
+    [
+        (kinked_valley, double(-1.2, 1), double(1, 1)),
+        (lambda x: x.abs().max(), double(1, 1, -1, 3), double(0, 0, 0, 0)),
+        (lambda x: (x - 3).abs().sqrt(), torch.tensor(0.0).double(), torch.tensor(3.0).double()),
+        (lambda x: (x - x.log()).sum(), double(30, 0.1), double(1, 1)),
+        (
+            lambda x: (x * (x - 2)).sum(),
+            torch.zeros(2, 1, 3, dtype=torch.int64),
+            torch.ones(2, 1, 3).double(),
+        ),
+        (lambda x: (x - 1).abs().sum() - 1e6, double(1, 1), double(1, 1)),
+        (lambda x: (x - 1).square().sum() + 1e6, double(0, 5), double(1, 1)),
+    ],
+)
+def test_awkward_functions(fun, start, best):
+    result = hippa.minimize(fun, start)
+    assert result.termination == "converged"
+    torch.testing.assert_close(result.x, best, atol=1e-6, rtol=0)
+
+
+def test_it_is_a_scipy_method():
+    seen = []
+    result = scipy.optimize.minimize(
+        lambda x, shift: rosen(x - shift),
+        [0, 0, 0],
+        args=(2,),
+        jac=lambda x, shift: rosen_der(x - shift),
+        method=hippa.minimize,
+        callback=lambda intermediate_result: seen.append(intermediate_result.fun),
+        options={"p": 2.5, "maxiter": 50},
+    )
+    assert result.success and len(seen) == result.nit and seen[-1] == result.fun
+    np.testing.assert_allclose(result.x, 3)
+    with pytest.raises(InputError, match="bounds"):
+        scipy.optimize.minimize(rosen, [0, 0], jac=rosen_der, method=hippa.minimize, bounds=[(0, 1)] * 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "termination"),
+    [
+        ({"max_steps": 2}, "max_steps"),
+        ({"max_evals": 9}, "max_evals"),
+        ({"max_seconds": 10}, "max_seconds"),
+        ({"callback": lambda x, step: step.value < 3}, "callback"),
+    ],
+)
+def test_it_stops_when_told_and_keeps_its_progress(options, termination, monkeypatch):
+    calls = []
+    monkeypatch.setattr(time, "perf_counter", lambda: len(calls))
+    start = double(-1.2, 1)
+    result = hippa.minimize(lambda x: calls.append(x) or kinked_valley(x), start, **options)
+    assert result.termination == termination and not result.success
+    assert result.grad_evals == len(calls) <= options.get("max_evals", 500)
+    assert result.value == kinked_valley(result.x) == result.history[-1].value < kinked_valley(start)
+    assert start.tolist() == [-1.2, 1]
+
+
+def test_failures_are_not_called_convergence():
+    assert hippa.minimize(lambda x: (x @ x, -2 * x), np.ones(3), jac=True).termination == "stalled"
+    assert hippa.minimize(lambda x: x.sum(), double(1, 2)).termination == "diverged"
+    wall = hippa.minimize(lambda x: torch.where(x > 0, x, torch.nan).sum() + x.sum() + 1, double(1))
+    assert not wall.success and wall.x > 0
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "options", "message"),
+    [
+        (torch.square, double(1, 2), {}, "one element"),
+        (rosen, np.ones(2), {}, "needs its gradient"),
+        (lambda x: x.sum().detach(), double(1), {}, "autograd"),
+        (torch.log, double(-1), {}, "not finite at the start"),
+        (torch.sum, double(torch.nan), {}, "NaN"),
+        (torch.sum, double(1), {"p": 1}, "greater than 1"),
+        (torch.sum, double(1), {"inner": "newton"}, "lbfgs"),
+        (torch.sum, double(1), {"inner": "reweighted"}, "no least-squares majorizer"),
+        (torch.sum, double(1), {"inexactness": "metric"}, "modulus"),
+        (torch.sum, double(1), {"beta": 1, "beta_min": 2}, "beta_min <= beta"),
+        (torch.sum, double(1), {"maxstep": 3}, "Unknown option"),
+    ],
+)
+def test_bad_input_is_named(fun, start, options, message):
+    with pytest.raises(InputError, match=message):
+        hippa.minimize(fun, start, **options)
+
+
+def test_the_library_loads_no_platform():
+    code = "import hippa, sys; [getattr(hippa, name) for name in hippa.__all__]; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "torch" in loaded and not {"hydra", "mlflow", "matplotlib"} & set(loaded)

@@ -1,0 +1,53 @@
+import doctest
+import re
+import runpy
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from hippa.paths import CHECKOUT
+from hippa.tracking.reader import read_runs
+from hippa.tracking.store import Store
+
+
+def blocks(page, language):
+    return re.findall(rf"```(?:{language})\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = blocks(page, "python")
+    assert examples
+    exec("\n".join(examples), {})
+
+
+def test_the_docstring_example_runs():
+    assert tuple(doctest.testmod(import_module("hippa.solvers.minimize"))) == (0, 2)
+
+
+def test_parts_from_outside_the_checkout(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
+    for block in blocks("docs/extending.md", "python|yaml"):
+        path = tmp_path / block.splitlines()[0].removeprefix("# ")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(block)
+    program, *arguments = blocks("docs/extending.md", "sh")[0].split()
+    subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=tmp_path, check=True)
+    runs = read_runs(Store(), None)[1]
+    assert len(runs) == 4 and all(run.metrics["test_r2"] > 0.7 for run in runs)
+
+
+def test_the_distillation_example_gains_from_the_capped_loss():
+    scores = runpy.run_path(CHECKOUT / "examples/distil_digits.py")["run"](seed=0, mismatch=0.5, budget=600)
+    assert min(scores["SQC HiPPA"], scores["SQC Adam"]) > 0.85
+    assert scores["SQC HiPPA"] > scores["MSE HiPPA"] and scores["SQC Adam"] > scores["MSE Adam"]
+
+
+def test_links_lead_somewhere():
+    for page in [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page, link)
