@@ -1,10 +1,10 @@
 # With no overrides: the paper's optimizer comparison (Table 3), solved by our fast solver.
 defaults:
   - _self_
-  - corruption: none  # before `data`, whose options may choose another
+  - corruption: none  # an option may choose another for a group above it
   - data: synthetic
-  - problem: distillation
   - loss: sqc
+  - problem: distillation
   - optimizer: hippa
   - experiment: null
   - override hydra/launcher: joblib

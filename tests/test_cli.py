@@ -87,6 +87,8 @@ def test_a_diverged_run_fails_alone(train, store):
     ("arguments", "message"),
     [
         ("-m optimizer=adam,nope", "hippa_p3"),
+        ("-m problem=distillation,stitching optimizer=irls", "[irls stitching anisotropic]"),
+        ("~stop", "has no stop.rel_error"),
         ("sede=1", "no such key"),
         ("-m seed=1,2 optimizer.p=0.5", "greater than 1"),
     ],

@@ -17,7 +17,7 @@ def blocks(page, language):
     return re.findall(rf"```(?:{language})\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/theory.md"])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = blocks(page, "python")
@@ -51,3 +51,13 @@ def test_links_lead_somewhere():
     for page in [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md")]:
         for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page, link)
+
+
+def test_the_paper_map_names_code_and_tests_that_exist():
+    page = (CHECKOUT / "docs/paper-map.md").read_text()
+    tests = "".join(path.read_text() for path in CHECKOUT.glob("tests/**/*.py"))
+    named = re.findall(r"`(test_\w+)`", page)
+    assert len(named) > 20 and not [name for name in named if f"def {name}(" not in tests]
+    assert not [
+        name for name in re.findall(r"`([\w/]+\.py)`", page) if not (CHECKOUT / "src/hippa" / name).exists()
+    ]

@@ -8,3 +8,4 @@ data:
   source_dim: 64
   target_dim: 128
   start_scale: 0.2  # standard deviation of the first map's entries
+  bias_scale: null  # standard deviation of a true intercept's entries; null: none

@@ -29,7 +29,7 @@ def measure(args: Namespace) -> Iterator[str]:
             ]
             with open_run(store, experiment, "run", {}) as run:
                 run.log_params(params | {f"key_{index}": index for index in range(35)})
-                run.log_result(curve, "target_reached", Path(no_artifacts))
+                run.log_result(curve, {"termination": "target_reached"}, Path(no_artifacts))
 
         def fetch() -> None:
             for record in read_runs(store, "many")[1]:

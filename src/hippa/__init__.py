@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hippa import losses, problems, solvers
+    from hippa import losses, problems, solvers, theory
     from hippa.solvers.minimize import minimize
     from hippa.solvers.optimizer import HiPPA
 
-__all__ = ["HiPPA", "losses", "minimize", "problems", "solvers"]
+__all__ = ["HiPPA", "losses", "minimize", "problems", "solvers", "theory"]
 _HOMES = {"HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
 
 

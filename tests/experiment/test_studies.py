@@ -2,6 +2,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from hippa.cli import main
+from hippa.experiment.findings import findings
 from hippa.experiment.settings import flatten
 from hippa.paths import CONFIGS
 from hippa.report.paper import RELATIVE_ERROR, TABLE_3, agrees, published
@@ -23,6 +24,9 @@ SMOKE = {
         "breakdown.png",
     ),
     "inner": (f"{SMALL} seed=0 corruption.ratio=0.2 optimizer.max_steps=4", 6, "curves_time.png"),
+    "stitching": (f"{SMALL} seed=0 data=synthetic corruption.ratio=0.2", 2, "landscape.png"),
+    "appendix": ("seed=0 data.rows=300 optimizer=hippa corruption.ratio=0.2", 3, "summary.md"),
+    "rates": ("seed=0 optimizer.p=3 loss=mse", 4, "rates.tex"),
     "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 2, "test_top1_by_ratio.md"),
 }
 
@@ -95,7 +99,9 @@ def test_tables_1_and_2(trial, papers_values, loss):
 
 def test_the_capped_loss_breaks_down_at_the_predicted_ratio(trial):
     def final(ratio, loss="sqc"):
-        return trial("experiment=breakdown", f"loss={loss}", f"corruption.ratio={ratio}").run()[1].curve[-1]
+        run = trial("experiment=breakdown", f"loss={loss}", f"corruption.ratio={ratio}")
+        curve = run.run()[1].curve
+        return curve[-1] | findings(run, curve).metrics
 
     limit = final(0.5)["breakdown_limit"]
     assert final(limit - 0.04)["rel_error"] < 1e-4 < 0.1 < final(limit + 0.04)["rel_error"]

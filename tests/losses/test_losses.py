@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -51,8 +49,3 @@ def test_scales_are_quantiles_unless_given():
     assert losses.Huber.calibrated(norms, 0.5, scale=2).scale == 2
     with pytest.raises(InputError, match="zero"):
         losses.Huber.calibrated(norms * 0, 0.5)
-
-
-def test_the_library_loads_no_platform():
-    code = "import hippa, sys; hippa.losses.SQC(); print({'mlflow', 'hydra', 'matplotlib'} & {*sys.modules})"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

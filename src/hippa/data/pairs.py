@@ -11,6 +11,7 @@ from hippa.errors import InputError, within
 class Pairs:
     source: np.ndarray
     target: np.ndarray
+    labels: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if len(self.source) != len(self.target):
@@ -18,6 +19,17 @@ class Pairs:
                 f"The source has {len(self.source)} rows and the target has {len(self.target)}. "
                 "Give one row per pair on each side; a file may be transposed or cut short."
             )
+
+    def take(self, rows: np.ndarray) -> "Pairs":
+        return Pairs(self.source[rows], self.target[rows], None if self.labels is None else self.labels[rows])
+
+
+@dataclass(frozen=True)
+class Head:
+    """The linear classifier that the target's network puts on top of it."""
+
+    weight: np.ndarray
+    bias: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,8 @@ class Dataset:
     start: np.ndarray
     truth: np.ndarray | None = None
     test: Pairs | None = None
+    true_bias: np.ndarray | None = None
+    head: Head | None = None
     # Of a user's files, which may change under the same name.
     digest: str = ""
 
@@ -44,7 +58,7 @@ def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:
     # Sorted, so that a corruption which shifts rows meets the file's own order.
     test, train = (np.sort(part) for part in np.split(rng.permutation(rows), [held]))
     return Dataset(
-        train=Pairs(pairs.source[train], pairs.target[train]),
+        train=pairs.take(train),
         start=np.zeros((pairs.target.shape[1], pairs.source.shape[1])),
-        test=Pairs(pairs.source[test], pairs.target[test]) if held else None,
+        test=pairs.take(test) if held else None,
     )

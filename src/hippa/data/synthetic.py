@@ -12,10 +12,14 @@ def synthetic(
     source_dim: int = 64,
     target_dim: int = 128,
     start_scale: float = 0.2,
+    bias_scale: float | None = None,
 ) -> Dataset:
     """Noise-free pairs. The entries of the source and of the true map are N(0, 1 / source_dim)."""
     shape = whole("target_dim", target_dim), whole("source_dim", source_dim)
     truth = rng.standard_normal(shape) / np.sqrt(source_dim)
     start = rng.standard_normal(shape) * within("start_scale", start_scale)
     source = rng.standard_normal((whole("rows", rows, 2), source_dim)) / np.sqrt(source_dim)
-    return Dataset(Pairs(source, source @ truth.T), start, truth=truth)
+    bias = rng.standard_normal(target_dim) * (0 if bias_scale is None else within("bias_scale", bias_scale))
+    return Dataset(
+        Pairs(source, source @ truth.T + bias), start, truth=truth, true_bias=bias if bias_scale else None
+    )

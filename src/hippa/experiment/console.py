@@ -18,6 +18,7 @@ from hippa.tracking.store import Store
 COLUMNS = {
     "rel_error": ".2e",
     "test_top1": ".3f",
+    "test_accuracy": ".3f",
     "test_r2": ".3f",
     "grad_evals": ".0f",
     "solve_seconds": ".3f",

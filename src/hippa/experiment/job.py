@@ -14,6 +14,8 @@ from hippa.errors import InputError
 from hippa.experiment.outcome import Outcome
 from hippa.experiment.settings import chosen_options, resolve
 
+NAMED = ("optimizer", "problem", "loss")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -31,10 +33,8 @@ class Job:
         hydra = HydraConfig.get()
         choices = chosen_options(hydra.runtime.choices)
         overrides = dict(item.lstrip("+").partition("=")[::2] for item in hydra.overrides.task)
-        words = [choices["optimizer"], choices["loss"]]
-        words += [
-            f"{axis}={overrides[axis]}" for axis in self.axes if axis not in ("optimizer", "loss", "seed")
-        ]
+        words = [choices[group] for group in NAMED if choices[group] not in ("none", "distillation")]
+        words += [f"{axis}={overrides[axis]}" for axis in self.axes if axis not in (*NAMED, "seed")]
         name = setting = " ".join(words)
         try:
             name += f" seed={config.seed}"

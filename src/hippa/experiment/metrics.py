@@ -1,13 +1,15 @@
 """Judging a map against the truth or on held-out rows, and recording a solve's curve."""
 
 from dataclasses import fields, replace
+from math import hypot
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, normalize
 
 from hippa.data.pairs import Dataset
-from hippa.problems.distillation import Distillation
+from hippa.numerics import norm
+from hippa.problems.affine import AffineProblem
 from hippa.solvers.result import OuterStep, Progress, Result
 
 # Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
@@ -35,9 +37,11 @@ def top1(prediction: Tensor, target: Tensor) -> float:
 class Recorder:
     """A solve's observer. `curve` has a row for every iterate, and `thinned` those with every metric."""
 
-    def __init__(self, data: Dataset, problem: Distillation, x0: Tensor, stop_at: float | None) -> None:
+    def __init__(self, data: Dataset, problem: AffineProblem, x0: Tensor, stop_at: float | None) -> None:
         self._problem, self._stop_at = problem, stop_at
         self._truth = None if data.truth is None else torch.from_numpy(data.truth)
+        self._true_bias = None if data.true_bias is None else torch.from_numpy(data.true_bias)
+        self._head, self._labels = data.head, data.test and data.test.labels
         pairs = data.train if data.truth is not None else data.test
         self._clean = pairs and [torch.from_numpy(side).to(x0) for side in (pairs.source, pairs.target)]
         self.curve: list[dict[str, float]] = []
@@ -70,7 +74,13 @@ class Recorder:
             step = {part.name: getattr(progress, part.name) for part in fields(OuterStep)}
             row |= {name: float(value) for name, value in step.items() if value is not None}
         if self._truth is not None:
-            row["rel_error"] = float((weight.cpu() - self._truth).norm() / self._truth.norm())
+            error, size = norm(weight.cpu() - self._truth), norm(self._truth)
+            if self._true_bias is not None:
+                error, size = (
+                    hypot(error, norm(bias.cpu() - self._true_bias)),
+                    hypot(size, norm(self._true_bias)),
+                )
+            row["rel_error"] = error / size
         self.curve.append(row)
         if in_full or DROP * row.get("rel_error", torch.inf) < self.thinned[-1].get("rel_error", 0):
             row.update(self._quality(weight, bias))
@@ -83,9 +93,13 @@ class Recorder:
         source, target = self._clean
         prediction = linear(source, weight, bias)
         if self._truth is None:
-            return {"test_r2": r_squared(prediction, target), "test_top1": top1(prediction, target)}
+            scores = {"test_r2": r_squared(prediction, target), "test_top1": top1(prediction, target)}
+            if self._head is not None:
+                logits = prediction.cpu().numpy() @ self._head.weight.T + self._head.bias
+                scores["test_accuracy"] = float((logits.argmax(1) == self._labels).mean())
+            return scores
         norms = torch.linalg.vector_norm(prediction.sub_(target), dim=1).double()
         return {
             "clean_mse": float(norms.square().mean() / 2),
-            "clean_objective": float(self._problem.loss.profile(norms).mean()),
+            "clean_objective": float(self._problem.objective(prediction)),
         }

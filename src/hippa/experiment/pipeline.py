@@ -1,24 +1,22 @@
 """config -> data -> corruption -> loss -> problem, solver and start."""
 
-import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 from torch import Tensor
 
 from hippa.data.pairs import Dataset
 from hippa.errors import InputError, whole, within
+from hippa.experiment.build import build, target_of
 from hippa.experiment.metrics import Recorder
-from hippa.losses import SQC, RadialLoss
+from hippa.losses import RadialLoss
+from hippa.problems.affine import AffineProblem
 from hippa.problems.distillation import Distillation
 from hippa.solvers.driver import Solver, solve
 from hippa.solvers.result import Result
 from hippa.solvers.staged import Staged
-from hippa.theory.breakdown import breakdown_limit
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -28,78 +26,71 @@ class Trial:
     """Everything one run needs. `resolved` has the values in force, by dotted config key."""
 
     data: Dataset
-    problem: Distillation
+    corrupted: np.ndarray
+    problem: AffineProblem
     solver: Solver
     x0: Tensor
     stop_at: float | None
     resolved: dict[str, Any]
     warning: str
-    # Known before the solve, and logged with its final metrics.
-    predictions: dict[str, float]
 
     def run(self) -> tuple[Result, Recorder]:
         recorder = Recorder(self.data, self.problem, self.x0, self.stop_at)
         result = solve(self.solver, self.problem, self.x0, recorder)
         recorder.finish(result)
-        recorder.curve[-1].update(self.predictions)
         return result, recorder
 
 
 def assemble(config: dict[str, Any]) -> Trial:
+    """Raises `InputError` for any setting, or pairing of settings, that cannot work."""
     like = _prototype(config["dtype"], config["device"])
     stop_at = config["stop"]["rel_error"]
     stop_at = None if stop_at is None else within("stop.rel_error", stop_at)
-    solver = _build("optimizer", config["optimizer"])
+    solver = build("optimizer", config["optimizer"])
     # Separate streams, so that no choice of one part changes what another draws.
     data_rng, corruption_rng = np.random.default_rng(whole("seed", config["seed"], 0)).spawn(2)
-    data = _build("data", config["data"], rng=data_rng)
-    corrupted = _build("corruption", config["corruption"], target=data.train.target, rng=corruption_rng)
+    data = build("data", config["data"], rng=data_rng)
+    corrupted = build("corruption", config["corruption"], target=data.train.target, rng=corruption_rng)
+    for side in (data.train.source, corrupted):
+        _require_fit(side, config["dtype"])
+    problem, loss, x0 = _pose(config, data, corrupted, like)
+    if hasattr(solver, "check"):
+        solver.check(problem.evaluate(x0))
+    if loss is not None and type(loss).anneal is not RadialLoss.anneal:
+        if not isinstance(problem, Distillation):
+            raise InputError("An annealed loss needs a loss for each row. Use problem=distillation.")
+        solver = Staged(solver, problem.anneal)
+    resolved = {f"loss.{name}": value for name, value in (loss.scales() if loss else {}).items()}
+    resolved |= {f"problem.{name}": value for name, value in problem.resolved().items()}
+    idle = config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target)
+    warning = "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle." if idle else ""
+    return Trial(data, corrupted, problem, solver, x0, stop_at, resolved, warning)
+
+
+def _pose(
+    config: dict[str, Any], data: Dataset, corrupted: np.ndarray, like: Tensor
+) -> tuple[AffineProblem, RadialLoss | None, Tensor]:
     source, target, weight = (
         torch.from_numpy(array).to(like) for array in (data.train.source, corrupted, data.start)
     )
-    for side in (data.train.source, corrupted):
-        _require_fit(side, config["dtype"])
-
     real = data.truth is None
     automatic = {"intercept": real, "ridge": None if real else 0.0}
     options = {
         key: automatic.get(key) if value is None else value for key, value in config["problem"].items()
     }
-    bias = target.mean(0) if options["intercept"] else target.new_zeros(target.shape[1])
-    residual_norms = torch.linalg.vector_norm(source @ weight.T + bias - target, dim=1)
-    loss = _build("loss", config["loss"], residual_norms=residual_norms, source=source)
-    problem = _build("problem", options, source=source, target=target, loss=loss)
-    resolved = {f"loss.{name}": value for name, value in loss.scales().items()}
-    resolved |= {"problem.intercept": problem.intercept, "problem.ridge": problem.ridge}
-    idle = config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target)
-    warning = "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle." if idle else ""
-    predictions = {}
-    if not real and isinstance(loss, SQC) and not np.array_equal(corrupted, data.train.target):
-        predictions["breakdown_limit"] = breakdown_limit(loss, data.train.target, corrupted)
-    x0 = problem.pack(weight, bias)
-    if hasattr(solver, "check"):
-        solver.check(problem.evaluate(x0))
-    if type(loss).anneal is not RadialLoss.anneal:
-        solver = Staged(solver, problem.anneal)
-    return Trial(data, problem, solver, x0, stop_at, resolved, warning, predictions)
-
-
-def _build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
-    """Call a group's `_target_` with its keys, and with those of `offered` that it names."""
-    try:
-        factory = instantiate({**node, "_partial_": True}, _convert_="all")
-        signature = inspect.signature(factory.func)
-        arguments = {key: value for key, value in offered.items() if key in signature.parameters}
-        try:
-            signature.bind(**factory.keywords, **arguments)
-        except TypeError as error:
-            raise InputError(f"{error}. See its keys with `--cfg job`.") from error
-        return factory(**arguments)
-    except InstantiationException as error:
-        cause = error.__cause__ if isinstance(error.__cause__, InputError) else str(error).splitlines()[0]
-        raise InputError(f"{group}: {cause}") from error
-    except InputError as error:
-        raise InputError(f"{group}: {error}") from error
+    bias = target.mean(0) if options.get("intercept") else target.new_zeros(target.shape[1])
+    kind, takes = target_of("problem", options)
+    if "target" not in takes and not np.array_equal(corrupted, data.train.target):
+        raise InputError("This problem has no targets to corrupt. Use corruption=none.")
+    loss = None
+    if config["loss"]:
+        if "loss" not in takes:
+            raise InputError("This problem has its own loss, and takes no other. Use loss=none.")
+        norms = getattr(kind, "scale_sample", AffineProblem.scale_sample)(source @ weight.T + bias - target)
+        loss = build("loss", config["loss"], residual_norms=norms, source=source)
+    truth = None if data.truth is None else torch.from_numpy(data.truth).to(like)
+    problem = build("problem", options, source=source, target=target, loss=loss, truth=truth)
+    return problem, loss, problem.pack(weight, bias)
 
 
 def _prototype(dtype: str, device: str) -> Tensor:

@@ -31,6 +31,8 @@ from omegaconf.errors import OmegaConfBaseException
 from hippa.errors import InputError
 from hippa.experiment import console
 from hippa.experiment.job import Job
+from hippa.experiment.plan import plan
+from hippa.experiment.preflight import preflight
 from hippa.paths import CONFIGS
 from hippa.tracking.store import Store
 
@@ -85,12 +87,7 @@ def _run(hydra: Hydra, name: str, args: Namespace) -> int:
     axes = tuple(
         column[0].lstrip("+").partition("=")[0] for column in zip(*cells, strict=True) if len(set(column)) > 1
     )
-    # Composing each axis value once finds unknown options before any job starts.
-    unseen = {override for cell in cells for override in cell}
-    for cell in cells:
-        if unseen.intersection(cell):
-            hydra.config_loader.load_sweep_config(config, cell)
-            unseen.difference_update(cell)
+    preflight(plan(hydra, name, config, args.multirun))
     store = Store(config.tracking.uri)
     experiment_id = store.open_experiment(str(config.tracking.experiment))
 

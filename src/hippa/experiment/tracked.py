@@ -10,6 +10,7 @@ import torch
 from omegaconf import OmegaConf
 
 from hippa.errors import whole
+from hippa.experiment.findings import findings
 from hippa.experiment.outcome import Outcome
 from hippa.experiment.pipeline import assemble
 from hippa.experiment.settings import flatten
@@ -44,6 +45,8 @@ def run_tracked(
     with open_run(store, store.open_experiment(str(tracking["experiment"])), name, tags) as run:
         run.log_params({**given, **choices, **trial.resolved})
         result, recorder = trial.run()
+        found = findings(trial, recorder.curve)
+        recorder.curve[-1].update(found.metrics)
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             OmegaConf.save(config, folder / "config.yaml")
@@ -51,7 +54,7 @@ def run_tracked(
             save_convergence_figure(recorder.curve, name, folder / "convergence.png")
             weight, bias = (part.cpu().numpy() for part in trial.problem.unpack(result.x))
             np.savez(folder / "map.npz", weight=weight, bias=bias, format_version=1)
-            run.log_result(recorder.thinned, result.termination.value, folder)
+            run.log_result(recorder.thinned, {"termination": result.termination.value, **found.tags}, folder)
         if result.termination is Termination.DIVERGED:
             run.status = "FAILED"
     return Outcome(name, result.termination.value, recorder.curve[-1], trial.warning)

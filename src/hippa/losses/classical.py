@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hippa.losses.base import RadialLoss, ScaledLoss
+from hippa.losses.constants import Constants
 
 
 class MSE(RadialLoss):
@@ -14,6 +15,9 @@ class MSE(RadialLoss):
 
     def weight(self, r: Tensor) -> Tensor:
         return torch.ones_like(r)
+
+    def constants(self) -> Constants:
+        return Constants(1.0, 1.0, "The squared loss is strongly convex.")
 
 
 class Huber(ScaledLoss):

@@ -1,5 +1,7 @@
-"""Objectives: a value, a subgradient, and a least-squares majorizer where there is one."""
+"""Objectives on paired rows. `hippa.minimize(problem, problem.start())` solves one."""
 
 from hippa.problems.distillation import Distillation
+from hippa.problems.power import LAD, MatrixSensing, MultiTask
+from hippa.problems.stitching import Stitching, StitchingPerSample
 
-__all__ = ["Distillation"]
+__all__ = ["LAD", "Distillation", "MatrixSensing", "MultiTask", "Stitching", "StitchingPerSample"]

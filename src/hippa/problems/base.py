@@ -24,7 +24,8 @@ class Point:
 
     If h has a least-squares majorizer here, `curvature()` gives its float64 matrix H:
     h(x + d) <= value + <gradient, d> + <d H, d> / 2. H acts on the last axis of x.
-    `exact_step(p, beta)` is the proximal point of x.
+    `exact_step(p, beta)` is the proximal point of x. `precondition` is a fixed, rough inverse of h's
+    curvature, on flat float64 vectors.
     """
 
     x: Tensor
@@ -33,6 +34,7 @@ class Point:
     curvature: Callable[[], Tensor] | None = None
     certificates: Certificates | None = None
     exact_step: Callable[[float, float], Tensor] | None = None
+    precondition: Callable[[Tensor], Tensor] | None = None
 
     @property
     def is_finite(self) -> bool:

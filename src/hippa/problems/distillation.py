@@ -1,12 +1,16 @@
 """The paper's feature-alignment objective, with an optional intercept and ridge term."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hippa.errors import within
+from hippa.errors import InputError, within
 from hippa.losses import MSE, SQC, RadialLoss
+from hippa.losses.constants import Constants, unproved
+from hippa.problems.affine import AffineProblem
 from hippa.problems.base import Point
 from hippa.problems.capped_certificates import CappedCertificates
 from hippa.problems.quadratic import quadratic_step
@@ -16,39 +20,54 @@ from hippa.problems.ridge import cross_validated_ridge
 BLOCK_ROWS = 2560
 
 
-class Distillation:
-    """h = mean rho(||W z + b - t||) + ridge ||W||^2 / 2, over source rows z and target rows t.
+def require_loss(loss: object) -> RadialLoss:
+    if not isinstance(loss, RadialLoss):
+        raise InputError(f"This problem needs one of hippa.losses, as in loss=sqc; got {loss!r}.")
+    return loss
 
-    With an intercept the variable is [W | b'] on centred data, so that large offsets harm neither
-    conditioning nor precision. `pack` and `unpack` convert. `ridge=None` chooses it from the data.
-    """
+
+class Distillation(AffineProblem):
+    """h = mean loss(W z + b - t) + ridge ||W||^2 / 2. `ridge=None` chooses it from the data."""
 
     def __init__(
-        self,
-        source: Tensor,
-        target: Tensor,
-        loss: RadialLoss,
-        intercept: bool = False,
-        ridge: float | None = 0.0,
+        self, source: Any, target: Any, loss: RadialLoss, intercept: bool = False, ridge: float | None = 0.0
     ) -> None:
-        self.loss, self.intercept = loss, intercept
-        self._width = source.shape[1]
-        if intercept:
-            self._source_mean, self._target_mean = source.mean(0), target.mean(0)
-            source, target = source - self._source_mean, target - self._target_mean
-            # The constant column takes the features' size, so that one step length suits W and b'.
-            self._unit = float(source.square().mean().sqrt()) or 1.0
-            source = torch.cat([source, source.new_full((len(source), 1), self._unit)], dim=1)
-        self.source, self.target = source, target
-        self._blocks = list(zip(source.split(BLOCK_ROWS), target.split(BLOCK_ROWS), strict=True))
-        target_norms = torch.linalg.vector_norm(target, dim=1)
-        precision = torch.finfo(target.dtype)
-        # Residuals below this are rounding noise, and their weights must stay finite.
-        self._floor = max(precision.eps * float(target_norms.median()), precision.tiny**0.5)
+        super().__init__(source, target, intercept)
+        self.loss = require_loss(loss)
+        self._blocks = list(zip(self.source.split(BLOCK_ROWS), self.target.split(BLOCK_ROWS), strict=True))
         self._given_ridge = None if ridge is None else within("ridge", ridge)
-        self._choose_ridge(target_norms)
+        self._choose_ridge(self._target_norms)
+
+    def objective(self, residuals: Tensor) -> Tensor:
+        return self.loss.each(residuals).double().mean()
 
     def evaluate(self, x: Tensor) -> Point:
+        point = self._radial_point(x) if self.loss.isotropic else super().evaluate(x)
+        if not self.ridge:
+            return point
+        point.gradient[:, : self._width].add_(x[:, : self._width], alpha=self.ridge)
+        return replace(point, value=point.value + float((self._ridges * x.double().square()).sum()) / 2)
+
+    def constants(self, start: Tensor | None = None) -> Constants:
+        if self.ridge:
+            return unproved("The paper's problem has no ridge term.")
+        note = (
+            "Example 8." if type(self.loss) is SQC else "The loss's constants, by the argument of Example 8."
+        )
+        return self._through_source(self.loss.constants(), len(self.source), note)
+
+    def resolved(self) -> dict[str, Any]:
+        return {**super().resolved(), "ridge": self.ridge}
+
+    def anneal(self, x: Tensor) -> bool:
+        """Let the loss change its scale. A ridge that suited the old weights would swamp the new."""
+        norms = self.scale_sample(self.residuals(x))
+        if changed := self.loss.anneal(norms):
+            self._choose_ridge(norms)
+        return changed
+
+    def _radial_point(self, x: Tensor) -> Point:
+        self._require_variable(x)
         rows = len(self.source)
         transposed = x.T.contiguous()  # Both products are faster in this layout.
         gradient = torch.zeros_like(transposed)
@@ -60,44 +79,18 @@ class Distillation:
             gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / rows)
         gradient = gradient.T.contiguous()
         value = float(self.loss.profile(torch.cat(norms).double()).mean())
-        if self.ridge:
-            penalized = x[:, : self._width]
-            value += self.ridge / 2 * float(penalized.double().square().sum())
-            gradient[:, : self._width].add_(penalized, alpha=self.ridge)
         curvature = partial(self._curvature, weights)
 
         def exact_step(p: float, beta: float) -> Tensor:
             return x + quadratic_step(gradient, curvature(), p, beta)
 
+        point = Point(x, value, gradient, curvature, precondition=self._whiten)
         # Exact types, since a subclass may have another profile.
-        certificates = (
-            CappedCertificates(self.source, self.target, self.loss, self._ridges, x)
-            if type(self.loss) is SQC
-            else None
-        )
-        return Point(
-            x, value, gradient, curvature, certificates, exact_step if type(self.loss) is MSE else None
-        )
-
-    def anneal(self, x: Tensor) -> bool:
-        """Let the loss change its scale. A ridge that suited the old weights would swamp the new."""
-        norms = torch.linalg.vector_norm(torch.mm(self.source, x.T).sub_(self.target), dim=1)
-        if changed := self.loss.anneal(norms):
-            self._choose_ridge(norms)
-        return changed
-
-    def pack(self, weight: Tensor, bias: Tensor) -> Tensor:
-        """The variable for the map z -> weight z + bias. With no intercept, the bias is dropped."""
-        if not self.intercept:
-            return weight
-        centred_bias = bias + weight @ self._source_mean - self._target_mean
-        return torch.cat([weight, centred_bias[:, None] / self._unit], dim=1)
-
-    def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.intercept:
-            return x, x.new_zeros(len(x))
-        weight = x[:, :-1]
-        return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
+        if type(self.loss) is SQC:
+            return replace(
+                point, certificates=CappedCertificates(self.source, self.target, self.loss, self._ridges, x)
+            )
+        return replace(point, exact_step=exact_step) if type(self.loss) is MSE else point
 
     def _choose_ridge(self, norms: Tensor) -> None:
         ridge = self._given_ridge

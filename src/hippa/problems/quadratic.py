@@ -7,6 +7,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from hippa.errors import InputError, above
 from hippa.numerics import safe_exp, stiffness
 
 
@@ -23,6 +24,22 @@ def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -
     sizes = torch.linalg.vector_norm(rotated.reshape(-1, len(spectrum)), dim=0)
     shift = own_stiffness(sizes.cpu().numpy(), spectrum.cpu().numpy(), p, beta)
     return (-(rotated / (spectrum + shift)) @ basis.T).to(gradient.dtype)
+
+
+def quadratic_prox(matrix: Tensor, x: Tensor, p: float, beta: float) -> Tensor:
+    """The minimizer of <y, A y> / 2 + ||y - x||^p / (p beta), for a positive semidefinite A.
+
+    The point itself is solved for, since one near 0 would be lost in the step's rounding.
+    """
+    if x.ndim != 1 or matrix.shape != (len(x), len(x)):
+        raise InputError("Give a vector x and a square matrix of its size.")
+    spectrum, basis = torch.linalg.eigh((matrix + matrix.T).double() / 2)
+    if spectrum[0] < -len(x) * torch.finfo(matrix.dtype).eps * spectrum[-1]:
+        raise InputError("The matrix has a negative eigenvalue. Give a positive semidefinite one.")
+    spectrum, rotated = spectrum.clamp_min(0), x.double() @ basis
+    sizes = (spectrum * rotated).abs().cpu().numpy()
+    shift = own_stiffness(sizes, spectrum.cpu().numpy(), above("p", p, 1), above("beta", beta))
+    return (basis @ (rotated * shift / (spectrum + shift))).to(x.dtype)
 
 
 def own_stiffness(sizes: np.ndarray, eigenvalues: np.ndarray, p: float, beta: float) -> float:

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from hippa.report.study import HIGHER_IS_BETTER, Study, grouped
+from hippa.report.study import HIGHER_IS_BETTER, Study, grouped, quality
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
 from hippa.report.summaries import COSTS, RATIO
 
@@ -85,13 +85,13 @@ def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
-    metric = study.quality
-    if RATIO not in study.axes or metric is None:
+    if RATIO not in study.axes:
         return
     panels = study.panels(RATIO, *study.method_axes)
     titles, left_out = some_panels(list(panels))
     figure, axes = grid(titles)
     for title, panel in zip(titles, axes, strict=True):
+        metric = quality(panels[title])
         members = [cell for cell in panels[title] if RATIO in cell.setting and cell.values(metric)]
         series = grouped(members, lambda cell: "" if study.method_axes == [RATIO] else study.method(cell))
         for method, cells in series.items():

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hippa.report.study import HIGHER_IS_BETTER, Cell, Study
+from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, quality
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, some_panels
 from hippa.tracking.reader import RunRecord
 
@@ -23,22 +23,24 @@ def median_curves(study: Study, looks: Looks) -> Iterator[Picture]:
     panels = study.panels(*study.method_axes)
     titles, left_out = some_panels(list(panels))
     for cost, name in (("grad_evals", "evaluations"), ("solve_seconds", "time")):
-        if study.quality is None or not study.has(cost):
+        if not study.has(cost) or study.has("outer_steps"):
             continue
         figure, axes = grid(titles)
         for title, panel in zip(titles, axes, strict=True):
-            ends = []
+            ends, metric = [], quality(panels[title])
             for cell in panels[title]:
-                curves = [_curve(run, study.quality, cost) for run in cell.finished.values()]
+                curves = [_curve(run, metric, cost) for run in cell.finished.values()]
                 if curves := [curve for curve in curves if len(curve[0])]:
                     x, (low, middle, high) = quartiles(curves)
                     look = looks[study.method(cell)]
                     panel.plot(x, middle, **look, markevery=[-1])
                     panel.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
                     ends.append(x[-1])
-            _finish(panel, panels[title], study.quality, cost)
+            _finish(panel, panels[title], metric, cost)
             if ends and max(ends) > 20 * min(ends) > 0:
-                panel.set_xscale("log", nonpositive="mask")
+                # Linear near zero, so that the common start stays in view.
+                panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(ends))), linscale=0.5)
+                panel.set_xlim(0, 1.5 * max(ends))
         add_legend(figure)
         caption = (
             "Median over seeds, with a band between the quartiles. A run that has ended keeps its value."

@@ -13,16 +13,18 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hippa.atomic import write_files
-from hippa.report import comparisons, curves, style
+from hippa.report import comparisons, curves, style, theory
 from hippa.report.study import Study
 from hippa.report.summaries import tables
 
 DRAWERS = (
+    theory.rates,
     comparisons.order_map,
     comparisons.breakdown_curves,
     curves.median_curves,
     comparisons.performance_profiles,
     curves.one_seed,
+    theory.loss_pictures,
 )
 
 

@@ -68,8 +68,9 @@ class Study:
         self.cells = sorted(
             cells.values(), key=lambda cell: [_order(cell.setting.get(axis, "")) for axis in self.axes]
         )
-        self.method_axes = [axis for axis in self.axes if axis in METHOD_GROUPS] or self.axes[:1]
-        self.quality = next((metric for metric in QUALITY if self.has(metric)), None)
+        self.method_axes = [axis for axis in self.axes if axis in METHOD_GROUPS] or (
+            ["problem"] if "problem" in self.axes else self.axes[:1]
+        )
 
     @property
     def runs(self) -> list[RunRecord]:
@@ -95,6 +96,11 @@ class Study:
     def shared_settings(self) -> dict[str, str]:
         settings = [set(cell.setting.items()) for cell in self.cells if cell.setting] or [set()]
         return {key: value for key, value in sorted(set.intersection(*settings)) if "_target_" not in key}
+
+
+def quality(cells: Sequence[Cell]) -> str:
+    """The measure of a fit for these cells: a sweep may mix synthetic and real data."""
+    return next((metric for metric in QUALITY if any(cell.values(metric) for cell in cells)), QUALITY[-1])
 
 
 def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list[Cell]]:

@@ -73,7 +73,7 @@ def literal(text: str) -> str:
 
 
 def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
-    columns = 2 if len(titles) == 4 else min(len(titles), 3)
+    columns = {4: 2, 8: 4}.get(len(titles), min(len(titles), 3))
     rows = math.ceil(len(titles) / columns)
     size = (6.4, 3.6) if len(titles) == 1 else (3.2 * columns + 1.4, 2.8 * rows)
     figure = Figure(figsize=size, layout="constrained")

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import stats
 
 from hippa.report.paper import agrees, published
-from hippa.report.study import HIGHER_IS_BETTER, Cell, Study
+from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, quality
 from hippa.report.style import LABELS
 from hippa.report.table import Entry, Interval, Spread, Table
+from hippa.report.theory import rates_table
 
 RATIO = "corruption.ratio"
 COSTS = ("grad_evals", "solve_seconds")
@@ -20,6 +21,8 @@ SPREAD_NOTE = "Mean ± sample standard deviation over the finished seeds."
 
 
 def tables(study: Study) -> Iterator[Table]:
+    if study.has("outer_steps"):
+        yield rates_table(study)
     if RATIO in study.axes:
         for metric in ("rel_error", "clean_mse", "test_top1", "test_accuracy"):
             if study.has(metric):
@@ -34,7 +37,7 @@ def tables(study: Study) -> Iterator[Table]:
 
 
 def summary(study: Study) -> Table:
-    metrics = [*(list(filter(study.has, FIT_METRICS)) or ["objective"]), *COSTS]
+    metrics = [*(list(filter(study.has, FIT_METRICS)) or ["objective"]), *COSTS, "kappa", "gamma"]
     rows = []
     for cell in study.cells:
         failed = sum(run.status == "FAILED" for run in cell.runs.values())
@@ -60,7 +63,8 @@ def by_ratio(study: Study, metric: str) -> Table:
             cell = at.get(ratio, Cell({}))
             row[f"ratio {ratio}"] = Spread.of(cell.values(metric).values())
             row[f"ratio {ratio} (paper)"] = published(cell.setting).get(metric)
-        rows.append(row)
+        if any(cell.values(metric) for cell in cells):
+            rows.append(row)
     title = f"By corruption ratio: {LABELS[metric]}"
     return Table(f"{metric}_by_ratio", title, SPREAD_NOTE + _agreement(study, metric), rows)
 
@@ -78,21 +82,20 @@ def cost_to_target(study: Study) -> Table:
 
 
 def paired(study: Study) -> Table:
-    quality = study.quality
     rows: list[dict[str, Entry]] = []
     panels = study.panels(*study.method_axes)
-    for condition, cells in panels.items() if quality else ():
-        assert quality is not None
-        cells = sorted(cells, key=lambda cell: _standing(cell, quality))
+    for condition, cells in panels.items():
+        metric = quality(cells)
+        cells = sorted(cells, key=lambda cell: _standing(cell, metric))
         pairs = combinations(cells, 2) if len(panels) == 1 else ((cells[0], cell) for cell in cells[1:])
         for better, worse in pairs:
-            a, b = worse.values(quality), better.values(quality)
+            a, b = worse.values(metric), better.values(metric)
             row: dict[str, Entry] = {"condition": condition or None, "A": study.method(worse)}
             row |= {"B": study.method(better), "seeds": len(a.keys() & b.keys())}
-            if quality == "rel_error":
+            if metric == "rel_error":
                 row["rel_error A / B"] = paired_ratio(a, b)
             else:
-                row[f"{quality} A - B"] = paired_difference(a, b)
+                row[f"{metric} A - B"] = paired_difference(a, b)
             row |= {f"{cost} A / B": paired_ratio(worse.costs(cost), better.costs(cost)) for cost in COSTS}
             rows.append(row)
     note = (
@@ -134,10 +137,10 @@ def paired_ratio(a: dict[str, float], b: dict[str, float]) -> Entry:
     return Interval(math.exp(logs.estimate), *bounds)
 
 
-def _standing(cell: Cell, quality: str) -> tuple[float, float]:
+def _standing(cell: Cell, metric: str) -> tuple[float, float]:
     """Lower is better: first the cost of reaching the target, then the fit."""
-    sign = -1 if quality in HIGHER_IS_BETTER else 1
-    fits = [sign * value for value in cell.values(quality).values()]
+    sign = -1 if metric in HIGHER_IS_BETTER else 1
+    fits = [sign * value for value in cell.values(metric).values()]
     return median(cell.costs("grad_evals").values() or [math.inf]), median(fits or [math.inf])
 
 

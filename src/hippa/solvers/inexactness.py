@@ -118,8 +118,8 @@ def estimate_gap(values: list[float]) -> float:
 
     Progress bounds inf Q only from above, so this is no certificate.
     """
-    recent = values[max(len(values) - 3, 0)] - values[-1]
-    if len(values) < 5:
+    recent = max(values[max(len(values) - 3, 0)] - values[-1], 0)
+    if len(values) < 5 or values[-5] <= values[-3]:
         return recent
     ratio = min(recent / (values[-5] - values[-3]), 0.99)
     return recent * max(1.0, ratio / (1 - ratio))

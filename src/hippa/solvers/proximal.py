@@ -129,7 +129,7 @@ class ProximalPoint:
             for point in islice(
                 inner.points(model, state.memory), rule.max_inner_steps if rule else inner.budget
             ):
-                if not model.improves(point, best):
+                if not model.improves(point, model.center):
                     continue
                 best = point
                 values.append(model.value(point))

@@ -53,3 +53,13 @@ class Superlinear(Schedule):
 
     def share(self, step: int, relative_length: float, p: float, power: int) -> float:
         return min(relative_length, 1.0) ** (power * (p - 1 + self.delta))
+
+
+class Zero(Schedule):
+    """No tolerance: the inner solver goes on until it can do no better."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+    def share(self, step: int, relative_length: float, p: float, power: int) -> float:
+        return 0.0

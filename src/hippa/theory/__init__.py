@@ -1,1 +1,21 @@
 """The paper's theory as something to run."""
+
+from hippa.losses.constants import Constants
+from hippa.problems.quadratic import quadratic_prox
+from hippa.problems.radial_step import radial_prox
+from hippa.theory.bounds import distance_bound, gap_bound, outer_steps_bound, quadratic_growth
+from hippa.theory.checker import check_quasar_convexity
+from hippa.theory.rates import observed_rate, predicted_rate
+
+__all__ = [
+    "Constants",
+    "check_quasar_convexity",
+    "distance_bound",
+    "gap_bound",
+    "observed_rate",
+    "outer_steps_bound",
+    "predicted_rate",
+    "quadratic_growth",
+    "quadratic_prox",
+    "radial_prox",
+]

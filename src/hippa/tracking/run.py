@@ -28,7 +28,9 @@ class Run:
     def log_params(self, params: Mapping[str, Any]) -> None:
         self._client.log_batch(self._id, params=[Param(key, str(value)) for key, value in params.items()])
 
-    def log_result(self, curve: Sequence[Mapping[str, float]], termination: str, artifacts: Path) -> None:
+    def log_result(
+        self, curve: Sequence[Mapping[str, float]], tags: Mapping[str, str], artifacts: Path
+    ) -> None:
         now = int(time.time() * 1000)
         metrics = [
             # Rising timestamps make the last row the final value, even where two rows share a step.
@@ -37,7 +39,7 @@ class Run:
             for key, value in row.items()
             if isfinite(value)
         ]
-        self._client.log_batch(self._id, metrics=metrics, tags=[RunTag("termination", termination)])
+        self._client.log_batch(self._id, metrics=metrics, tags=[RunTag(*tag) for tag in tags.items()])
         self._client.log_artifacts(self._id, str(artifacts))
 
 

@@ -1,7 +1,7 @@
 """L-BFGS for functions with kinks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -38,7 +38,10 @@ class QuasiNewton(InnerSolver):
     def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
         point = model.center
         while (gradient := model.gradient(point)).any():
-            direction, spent = _direction(gradient.flatten().double(), memory), model.evaluations
+            direction, spent = (
+                _direction(gradient.flatten().double(), memory, model.center.precondition or torch.clone),
+                model.evaluations,
+            )
             if direction is None:
                 length = memory.get("length") or natural_length(point)
                 trial = weak_wolfe(model, point, -length / norm(gradient) * gradient)
@@ -80,7 +83,7 @@ class QuasiNewton(InnerSolver):
         memory["inverse"] = torch.addmm(inverse, torch.stack([move, half], 1), torch.stack([half, move]))
 
 
-def _direction(gradient: Tensor, memory: Memory) -> Tensor | None:
+def _direction(gradient: Tensor, memory: Memory, precondition: Callable[[Tensor], Tensor]) -> Tensor | None:
     if memory.get("inverse") is not None:
         return -(memory["inverse"] @ gradient)
     if not (pairs := memory.get("pairs")):
@@ -89,7 +92,11 @@ def _direction(gradient: Tensor, memory: Memory) -> Tensor | None:
     for move, change, curvature in reversed(pairs):
         shares.append(float(move @ direction) / curvature)
         direction.sub_(change, alpha=shares[-1])
-    direction *= pairs[-1][2] / norm(pairs[-1][1]) / norm(pairs[-1][1])
+    _, change, curvature = pairs[-1]
+    size = norm(change)
+    direction = precondition(direction) * (
+        curvature / size / size / dot(change / size, precondition(change / size))
+    )
     for move, change, curvature in pairs:
         direction.add_(move, alpha=shares.pop() - float(change @ direction) / curvature)
     return direction

@@ -1,0 +1,17 @@
+# @package _global_
+# The paper's stitching loss, of all residuals at once, against our mean over the pairs.
+tracking:
+  experiment: stitching
+
+stop:
+  rel_error: 1.0e-6
+dtype: float64
+
+hydra:
+  sweeper:
+    params:
+      seed: range(3)
+      data: synthetic,digits
+      problem: stitching,stitching_per_sample
+      corruption: replacement
+      corruption.ratio: 0.0,0.2,0.5

@@ -1,0 +1,2 @@
+# For problems that have their own loss.
+{}

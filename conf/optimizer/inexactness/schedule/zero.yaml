@@ -1,0 +1,1 @@
+_target_: hippa.solvers.tolerances.Zero

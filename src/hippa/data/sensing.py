@@ -1,0 +1,15 @@
+"""Random linear measurements of a low-rank matrix."""
+
+import numpy as np
+
+from hippa.data.pairs import Dataset, Pairs
+from hippa.errors import whole
+
+
+def sensing(rng: np.random.Generator, rows: int, height: int, width: int, rank: int) -> Dataset:
+    """A source row is a Gaussian matrix A_i, flattened row by row, and its target is <A_i, X>."""
+    left = rng.standard_normal((whole("height", height), whole("rank", rank)))
+    truth = (left @ rng.standard_normal((rank, whole("width", width)))).reshape(1, -1)
+    truth /= np.linalg.norm(truth)
+    source = rng.standard_normal((whole("rows", rows, 2), truth.size)) / np.sqrt(truth.size)
+    return Dataset(Pairs(source, source @ truth.T), np.zeros_like(truth), truth=truth)

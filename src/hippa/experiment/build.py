@@ -1,0 +1,46 @@
+"""From a config group's node to its object."""
+
+import inspect
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from hippa.errors import InputError
+
+
+def target_of(group: str, node: dict[str, Any]) -> tuple[Any, Collection[str]]:
+    """What the node's `_target_` names, and its arguments."""
+    with _blamed_on(group):
+        target = instantiate({"_target_": node["_target_"], "_partial_": True}).func
+    return target, inspect.signature(target).parameters
+
+
+def build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
+    """Call a group's `_target_` with its keys, and with those of `offered` that it names."""
+    with _blamed_on(group):
+        factory = instantiate({**node, "_partial_": True}, _convert_="all")
+        signature = inspect.signature(factory.func)
+        arguments = {key: value for key, value in offered.items() if key in signature.parameters}
+        try:
+            signature.bind(**factory.keywords, **arguments)
+        except TypeError as error:
+            raise InputError(f"{error}. See its keys with `--cfg job`.") from error
+        return factory(**arguments)
+
+
+@contextmanager
+def _blamed_on(group: str) -> Iterator[None]:
+    try:
+        yield
+    except InstantiationException as error:
+        cause = (
+            error.__cause__
+            if isinstance(error.__cause__, InputError | TypeError)
+            else str(error).splitlines()[0]
+        )
+        raise InputError(f"{group}: {cause}") from error
+    except InputError as error:
+        raise InputError(f"{group}: {error}") from error

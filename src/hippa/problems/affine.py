@@ -1,0 +1,151 @@
+"""What all problems on paired rows share: the map z -> W z + b as a variable, and its residuals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippa.errors import InputError
+from hippa.losses.constants import Constants, unproved
+from hippa.numerics import norm
+from hippa.problems.base import Point
+
+# Residuals within this many roundings of zero count as an exact fit.
+ROUNDINGS = 100
+
+
+class AffineProblem(ABC):
+    """An objective of the residuals W z + b - t, over source rows z and target rows t.
+
+    With an intercept the variable is [W | b'] on centred data, so that large offsets harm neither
+    conditioning nor precision. `pack` and `unpack` convert. If not `centred` it is [W | b] itself.
+    """
+
+    def __init__(self, source: Any, target: Any, intercept: bool, centred: bool = True) -> None:
+        source, target = _matrices(source, target)
+        self.intercept, self._width = intercept, source.shape[1]
+        if intercept:
+            self._source_mean, self._target_mean = source.mean(0) * centred, target.mean(0) * centred
+            source, target = source - self._source_mean, target - self._target_mean
+            # The constant column takes the features' size, so that one step length suits W and b'.
+            self._unit = (centred and float(source.square().mean().sqrt())) or 1.0
+            source = torch.cat([source, source.new_full((len(source), 1), self._unit)], dim=1)
+        self.source, self.target = source, target
+        self._target_norms = torch.linalg.vector_norm(target, dim=1)
+        precision = torch.finfo(target.dtype)
+        # Residuals below this are rounding noise, and their weights must stay finite.
+        self._floor = max(precision.eps * float(self._target_norms.median()), precision.tiny**0.5)
+
+    @abstractmethod
+    def objective(self, residuals: Tensor) -> Tensor:
+        """h for these residuals, without any ridge term."""
+
+    @abstractmethod
+    def constants(self, start: Tensor | None = None) -> Constants:
+        """(kappa, gamma) in the variable x, or the assumption that fails. Local ones cover `start`."""
+
+    @staticmethod
+    def scale_sample(residuals: Tensor) -> Tensor:
+        """The norms that the loss will see, from which its scale is chosen."""
+        return torch.linalg.vector_norm(residuals, dim=1)
+
+    def resolved(self) -> dict[str, Any]:
+        """The values in force of the arguments that may be left to the problem."""
+        return {"intercept": self.intercept}
+
+    def evaluate(self, x: Tensor) -> Point:
+        residuals = self.residuals(x).requires_grad_()
+        with torch.enable_grad():
+            value = self.objective(residuals)
+        gradient = torch.autograd.grad(value, residuals)[0].T @ self.source
+        return Point(x, float(value.detach()), gradient, precondition=self._whiten)
+
+    def residuals(self, x: Tensor) -> Tensor:
+        self._require_variable(x)
+        return torch.mm(self.source, x.T).sub_(self.target)
+
+    def start(self) -> Tensor:
+        """The variable of the zero map, with the targets' mean if the data are centred."""
+        return self.source.new_zeros((self.target.shape[1], self.source.shape[1]))
+
+    def pack(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """The variable for the map z -> weight z + bias. With no intercept, the bias is dropped."""
+        if not self.intercept:
+            return weight
+        centred_bias = bias + weight @ self._source_mean - self._target_mean
+        return torch.cat([weight, centred_bias[:, None] / self._unit], dim=1)
+
+    def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight (target by source) and the bias."""
+        if not self.intercept:
+            return x, x.new_zeros(len(x))
+        weight = x[:, :-1]
+        return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
+
+    def _require_variable(self, x: Tensor) -> None:
+        if x.shape != (self.target.shape[1], self.source.shape[1]) or x.dtype != self.source.dtype:
+            raise InputError("x does not have this problem's shape and dtype. Begin from problem.start().")
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self.source.double().T @ self.source.double()
+
+    @cached_property
+    def _inverse_gram(self) -> Tensor:
+        # Damped, since directions that the data hardly see would otherwise get huge steps.
+        damping = torch.finfo(self.source.dtype).eps ** 0.5 * float(self._gram.diagonal().mean()) or 1.0
+        return torch.linalg.inv(self._gram + torch.diag(torch.full_like(self._gram[0], damping)))
+
+    def _whiten(self, gradient: Tensor) -> Tensor:
+        return (gradient.view(-1, len(self._gram)) @ self._inverse_gram).flatten()
+
+    def _if_realizable(self, proved: Callable[[float, Tensor], Constants]) -> Constants:
+        """`proved(sigma_min, minimizer)`, if the paper's two assumptions on the data hold."""
+        source, target = self.source.double(), self.target.double()
+        eps = torch.finfo(self.source.dtype).eps
+        basis, triangle = torch.linalg.qr(source)
+        singular = torch.linalg.svdvals(triangle)
+        if len(singular) < source.shape[1] or singular[-1] <= 10 * eps * singular[0]:
+            return unproved("The source is rank-deficient, so the minimizer is not unique.")
+        minimizer = torch.linalg.solve_triangular(triangle, basis.T @ target, upper=True).T
+        if norm(source @ minimizer.T - target) > ROUNDINGS * eps * norm(target):
+            return unproved("No map fits the targets exactly: they are corrupted or noisy.")
+        return proved(float(singular[-1]), minimizer)
+
+    def _through_source(self, of_loss: Constants, terms: int, note: str) -> Constants:
+        """The constants of a mean of `terms` losses of the residuals."""
+        if (gamma := of_loss.gamma) is None:
+            return of_loss
+        return self._if_realizable(
+            lambda sigma, _: replace(of_loss, gamma=gamma * sigma**2 / terms, note=note)
+        )
+
+
+def _matrices(source: Any, target: Any) -> tuple[Tensor, Tensor]:
+    source, target = (
+        side.detach() if isinstance(side, Tensor) else torch.from_numpy(np.array(side))
+        for side in (source, target)
+    )
+    target = target[:, None] if target.ndim == 1 else target
+    if (
+        source.ndim != 2
+        or target.ndim != 2
+        or len(source) != len(target)
+        or not source.numel() * target.numel()
+    ):
+        raise InputError(
+            f"Give a source and a target with one row per pair, got shapes {tuple(source.shape)} "
+            f"and {tuple(target.shape)}."
+        )
+    dtype = torch.float32 if source.dtype == target.dtype == torch.float32 else torch.float64
+    source, target = source.to(dtype), target.to(dtype)
+    if not (source.sum() + target.sum()).isfinite():
+        raise InputError(
+            "The source or the target has NaN, infinity or huge values. Mend or drop those rows."
+        )
+    return source, target

@@ -1,0 +1,207 @@
+"""A search for violations of (kappa, gamma)-strong quasar-convexity."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippa.errors import InputError, above, whole, within
+from hippa.numerics import norm
+from hippa.problems.function import TorchFunction
+
+EPS = torch.finfo(torch.float64).eps
+# A violation must exceed this share of the values involved, so that rounding makes none.
+MARGIN = 1e-9
+LAMBDAS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99, 1.0)
+STARTS = 4
+
+
+@dataclass(frozen=True)
+class Witness:
+    """At `x` the inequality fails by `excess`. `lam` is None in the first-order form."""
+
+    x: Tensor
+    lam: float | None
+    excess: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`largest_kappa` is for the given gamma, and `largest_gamma` for the given kappa.
+
+    They are the largest that survived the search, so the true ones can only be smaller.
+    """
+
+    first_order: Witness | None
+    definition: Witness | None
+    largest_kappa: float
+    largest_gamma: float
+
+    @property
+    def witness(self) -> Witness | None:
+        return self.definition or self.first_order
+
+    @property
+    def violated(self) -> bool:
+        return self.witness is not None
+
+    def __str__(self) -> str:
+        found = "No violation was found. That is evidence, not proof."
+        if self.witness is not None:
+            form = "The definition" if self.definition else "The first-order form"
+            found = f"{form} fails by {self.witness.excess:.3g} at witness.x."
+        return f"{found} At most kappa = {self.largest_kappa:.4g}, or gamma = {self.largest_gamma:.4g}."
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Both forms read: fall >= kappa (gap + gamma (1 - lam / (2 - kappa)) distance^2 / 2).
+
+    `fall` is h's drop towards the minimizer per unit of lam; at lam = 0, the slope <v, x - minimizer>.
+    """
+
+    offset: Tensor
+    distance: float
+    lam: float
+    gap: float
+    fall: float
+    noise: float
+    gradient: Tensor | None = None
+
+    def excess(self, kappa: float, gamma: float) -> float:
+        return kappa * (self.gap + gamma * self._room(kappa)) - self.fall - self.noise
+
+    def largest_gamma(self, kappa: float) -> float:
+        room = self._room(kappa)
+        return ((self.fall + self.noise) / kappa - self.gap) / room if room else math.inf
+
+    def largest_kappa(self, gamma: float) -> float:
+        """The first root of `excess`, which times (2 - kappa) is a quadratic in kappa."""
+        half, fall = gamma * self.distance**2 / 2, self.fall + self.noise
+        a, b = self.gap + half, 2 * self.gap + (2 - self.lam) * half + fall
+        if fall <= 0 or a <= 0:
+            return fall if fall <= 0 else math.inf
+        if not self.lam:
+            return fall / a
+        discriminant = b * b - 8 * a * fall
+        return 4 * fall / (b + math.sqrt(discriminant)) if discriminant >= 0 else math.inf
+
+    def _room(self, kappa: float) -> float:
+        return (1 - self.lam / (2 - kappa)) * self.distance**2 / 2
+
+
+class _Search:
+    def __init__(self, fun: Any, minimizer: Tensor, radius: float, seed: int) -> None:
+        self._problem = TorchFunction(fun) if callable(fun) else fun
+        self._minimizer, self._radius, self._rng = minimizer, radius, np.random.default_rng(seed)
+        self._least = self._problem.evaluate(minimizer).value
+        if not math.isfinite(self._least):
+            raise InputError("fun is not finite at the minimizer. Check both.")
+        self.probes: list[_Probe] = []
+
+    def sample(self) -> None:
+        """Half evenly in the radius and half in its logarithm, and at times along an axis."""
+        share = self._rng.random() if self._rng.random() < 0.5 else 10 ** self._rng.uniform(-6, 0)
+        direction = self._direction()
+        if self._rng.random() < 0.2:
+            direction *= direction.abs() == direction.abs().max()
+        self._probe(direction * (share * self._radius / norm(direction)))
+
+    def refine(self, probe: _Probe, score: Callable[[_Probe], float], steps: int) -> _Probe:
+        """A random descent on the score, by moves of every size along the ray and across it."""
+        for _ in range(steps):
+            size, move = 10 ** self._rng.uniform(-3, 0) * self._rng.choice([-1, 1]), self._rng.integers(4)
+            distance, offset = probe.distance, probe.offset
+            if move < 2:
+                distance = min(max(distance * math.exp(size), 1e-6 * self._radius), self._radius)
+            else:
+                # In many dimensions a random turn seldom helps, and the gradient's often does.
+                turn = self._direction()
+                if move == 2 and probe.gradient is not None:
+                    turn, size = probe.gradient, abs(size) ** 0.5 * self._rng.choice([-1, -1, -1, 1])
+                turn = turn - offset * float((turn * offset).sum()) / distance**2
+                offset = offset + turn * (size * distance / max(norm(turn), 1e-9 * norm(offset), 1e-300))
+            trial = self._probe(offset * (distance / norm(offset)))
+            if trial is not None and score(trial) < score(probe):
+                probe = trial
+        return probe
+
+    def walk(self, probe: _Probe) -> None:
+        """The definition, along the segment from the probe to the minimizer."""
+        for lam in LAMBDAS:
+            gap = self._problem.evaluate(self._minimizer + (1 - lam) * probe.offset).value - self._least
+            if not math.isnan(gap):
+                fall = (probe.gap - gap) / lam
+                self.probes.append(
+                    _Probe(probe.offset, probe.distance, lam, probe.gap, fall, probe.noise / lam)
+                )
+
+    def _direction(self) -> Tensor:
+        return torch.tensor(self._rng.standard_normal(self._minimizer.shape)).to(self._minimizer)
+
+    def _probe(self, offset: Tensor) -> _Probe | None:
+        point = self._problem.evaluate(self._minimizer + offset)
+        if not point.is_finite:
+            return None
+        gap, fall = point.value - self._least, float((point.gradient * offset).sum())
+        rounding = 100 * EPS * (abs(self._least) + norm(point.gradient) * norm(self._minimizer))
+        noise = MARGIN * abs(gap) + rounding
+        if gap < -noise:
+            raise InputError(
+                f"That is not a minimizer: fun is lower by {-gap:.3g} at distance {norm(offset):.3g}."
+            )
+        self.probes.append(_Probe(offset, norm(offset), 0.0, gap, fall, noise, point.gradient))
+        return self.probes[-1]
+
+
+def check_quasar_convexity(
+    fun: Any,
+    minimizer: Any,
+    kappa: float,
+    gamma: float = 0.0,
+    *,
+    radius: float = 10.0,
+    samples: int = 1000,
+    seed: int = 0,
+) -> Verdict:
+    """Search within `radius` of the minimizer, by Definition 1 and by the first-order form of Fact 2.
+
+    `fun` maps a float64 tensor to a scalar tensor, or is one of `hippa.problems`. Star-convexity is
+    kappa = 1. A witness is a disproof; finding none is evidence, not proof. It costs about seven
+    evaluations for each of `samples`.
+    """
+    kappa, gamma = within("kappa", above("kappa", kappa), 0, 1), within("gamma", gamma)
+    center = torch.as_tensor(minimizer, dtype=torch.float64).detach()
+    search = _Search(fun, center, above("radius", radius), seed)
+    for _ in range(whole("samples", samples, 10)):
+        search.sample()
+    if not (sampled := list(search.probes)):
+        raise InputError("fun was not finite at any sampled point. Use a smaller radius.")
+    scores: list[Callable[[_Probe], float]] = [
+        lambda at: at.largest_kappa(gamma),
+        lambda at: at.largest_gamma(kappa),
+    ]
+    # An axis is often a saddle of the score, which no small move leaves. So half start elsewhere.
+    generic = [probe for probe in sampled if probe.offset.all()]
+    refined = [
+        search.refine(probe, score, samples // STARTS)
+        for score in scores
+        for pool in (sampled, generic)
+        for probe in sorted(pool, key=score)[: STARTS // 2]
+    ]
+    refined += [search.refine(min(refined, key=score), score, samples) for score in scores]
+    for probe in refined + sampled[: samples // 8]:
+        search.walk(probe)
+
+    def worst(definition: bool) -> Witness | None:
+        probes = [probe for probe in search.probes if bool(probe.lam) == definition]
+        probe = max(probes, key=lambda at: at.excess(kappa, gamma) * (at.lam or 1))
+        excess = probe.excess(kappa, gamma) * (probe.lam or 1)
+        return Witness(center + probe.offset, probe.lam or None, excess) if excess > 0 else None
+
+    largest_kappa, largest_gamma = (max(min(map(score, search.probes)), 0) for score in scores)
+    return Verdict(worst(definition=False), worst(definition=True), min(largest_kappa, 1), largest_gamma)

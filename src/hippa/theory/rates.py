@@ -1,0 +1,52 @@
+"""Rates of convergence: what exact steps should show, and what a sequence of distances does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hippa.errors import above, within
+
+SUPERLINEAR_ORDER = 1.2
+# A rate is linear if its last step gained at least this share of the digits that its middle step did.
+STEADY = 0.8
+
+
+@dataclass(frozen=True)
+class Rate:
+    """`kind` is finite, superlinear, linear, sublinear or unclear. `ratio` is r_{k+1} / r_k."""
+
+    kind: str
+    order: float | None = None
+    ratio: float | None = None
+
+    def __str__(self) -> str:
+        if self.kind == "superlinear":
+            return f"order {self.order:.2f}"
+        return f"linear, ratio {self.ratio:.2f}" if self.kind == "linear" and self.ratio else self.kind
+
+
+def predicted_rate(p: float, growth: float = 2) -> Rate:
+    """For exact steps on an objective that grows as distance^growth. The paper treats growth 2.
+
+    Its summary calls every p in (1, 2] linear, but below the growth exponent the rate is sublinear.
+    """
+    if above("p", p, 1) and within("growth", growth, 1) == 1:
+        return Rate("finite")
+    if p > growth:
+        return Rate("superlinear", (p - 1) / (growth - 1))
+    return Rate("linear" if p == growth else "sublinear", 1.0)
+
+
+def observed_rate(distances: Sequence[float], floor: float = 1e-13) -> Rate:
+    """From the last distances to the minimizer that lie above `floor`, the level of rounding."""
+    seen = [distance for distance in distances if distance > floor]
+    # Exactly zero, from so far that even order 4 would have left a trace.
+    if seen and distances[-1] == 0 and len(seen) == len(distances) - 1 and seen[-1] > floor**0.25:
+        return Rate("finite")
+    gains = [math.log(before / after) for before, after in zip(seen, seen[1:], strict=False)]
+    if len(gains) < 2 or min(gains[-2:]) <= 0:
+        return Rate("unclear")
+    order, ratio = gains[-1] / gains[-2], math.exp(-gains[-1])
+    if order > SUPERLINEAR_ORDER:
+        return Rate("superlinear", order, ratio)
+    return Rate("linear" if gains[-1] > STEADY * gains[len(gains) // 2] else "sublinear", order, ratio)
