@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo paper test
+.PHONY: demo paper test test-services
 
 demo: .venv/installed
 	$(BIN)/python scripts/train.py -m optimizer=hippa_p3,adam
@@ -16,7 +16,11 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check src scripts examples tests
 	$(BIN)/mypy
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2
+
+# Needs root, and the packages that .ci/run installs.
+test-services: .venv/installed
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile tests/services
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -3,6 +3,7 @@ defaults:
   - _self_
   - corruption: none  # an option may choose another for a group above it
   - data: synthetic
+  - weighting: none
   - loss: sqc
   - problem: distillation
   - optimizer: hippa
@@ -12,6 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+resume: false  # true: skip the cells that already have a finished run
 dtype: float32
 device: cpu
 threads: null  # null: one for each job of a sweep, all for a single run
@@ -22,6 +24,7 @@ stop:
 tracking:
   uri: null  # null: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db
   experiment: hippa
+  spool: null  # where results wait to be sent; null: beside the database, or else in ~/.local/state/hippa
 
 hydra:
   output_subdir: null

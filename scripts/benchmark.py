@@ -3,9 +3,11 @@
 import argparse
 from importlib import import_module
 
+import scipy.linalg  # noqa: F401  Loaded before its threads are limited.
 import torch
+from threadpoolctl import threadpool_limits
 
-SECTIONS = ("solver", "report", "minimize")
+SECTIONS = ("solver", "report", "minimize", "align", "scale", "sweep")
 
 
 def main() -> None:
@@ -13,12 +15,14 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--pairs", action="append", default=[], metavar="NPZ", help="for align; repeatable")
     args = parser.parse_args()
     if min(args.seeds, args.threads) < 1:
         parser.error("--seeds and --threads must be at least 1")
     if not set(args.sections) <= set(SECTIONS):
         parser.error(f"choose sections from {', '.join(SECTIONS)}")
     torch.set_num_threads(args.threads)
+    threadpool_limits(args.threads)  # The peers' NumPy gets as many.
     for section in args.sections or SECTIONS:
         print(f"\n[{section}]")
         for line in import_module(f"benchmarks.{section}").measure(args):

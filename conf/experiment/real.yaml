@@ -11,5 +11,6 @@ hydra:
     params:
       seed: range(5)
       corruption: replacement
+      weighting: none,agreement
       loss: sqc,welsch_annealed,welsch,cauchy,pseudo_huber,huber,mse
       corruption.ratio: 0.0,0.2,0.5,0.8

@@ -1,14 +1,19 @@
 """What the sections share."""
 
+import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from hydra import compose, initialize_config_dir
 
 from hippa.experiment.settings import resolve
 from hippa.paths import CONFIGS
+from hippa.tracking.record import Record
+from hippa.tracking.run import close_run, open_run, provenance
 from hippa.tracking.store import Store
 
 
@@ -25,3 +30,29 @@ def seconds(work: Callable[[], object]) -> float:
 
 def store_in(folder: str | Path) -> Store:
     return Store(f"sqlite:///{folder}/mlflow.db")
+
+
+def own_memory(pid: int) -> float:
+    """Resident bytes that belong to no mapped file."""
+    with suppress(OSError, IndexError):
+        return 1024 * float(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0])
+    return 0.0
+
+
+def fill(store: Store, experiment: str, runs: int, points: int) -> None:
+    """Made-up runs of ten methods, with as many params as real ones."""
+    rng, experiment_id = np.random.default_rng(0), store.open_experiment(experiment)
+    with tempfile.TemporaryDirectory() as no_artifacts:
+        for index in range(runs):
+            seed, method = divmod(index, 10)
+            params = {"optimizer": f"method_{method}", "seed": str(seed), "stop.rel_error": "1e-4"}
+            curve = [
+                {"grad_evals": step * (method + 1), "solve_seconds": step * error**-0.01, "rel_error": error}
+                for step, error in enumerate(np.cumprod(rng.uniform(0.7, 1, points)))
+            ]
+            tags = {"termination": "target_reached", "setting": str(method), **provenance()}
+            params |= {f"key_{key}": "0" for key in range(35)}
+            record = Record(str(index), experiment, "run", params, tags, curve=curve).closed("FINISHED")
+            close_run(
+                store.client(), open_run(store.client(), experiment_id, record), record, Path(no_artifacts)
+            )

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hippa import losses, problems, solvers, theory
+    from hippa.align.estimator import RobustAligner
     from hippa.solvers.minimize import minimize
     from hippa.solvers.optimizer import HiPPA
 
-__all__ = ["HiPPA", "losses", "minimize", "problems", "solvers", "theory"]
-_HOMES = {"HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
+__all__ = ["HiPPA", "RobustAligner", "losses", "minimize", "problems", "solvers", "theory"]
+_HOMES = {"RobustAligner": "align.estimator", "HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
 
 
 def __getattr__(name: str) -> Any:

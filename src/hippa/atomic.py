@@ -7,6 +7,8 @@ from pathlib import Path
 
 from hippa.errors import InputError
 
+PARTIAL = ".partial-"
+
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
@@ -14,7 +16,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
     if path.parent.is_file() or path.is_dir():
         raise InputError(f"Cannot write {path}: a file or folder of that name is in the way. Choose another.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=PARTIAL) as folder:
         scratch = Path(folder, path.name)
         yield scratch
         scratch.replace(path)

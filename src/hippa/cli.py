@@ -5,23 +5,31 @@ import sys
 from pathlib import Path
 
 from hippa.errors import InputError
+from hippa.signals import Interrupted, interruptible
 
 
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        return _dispatch(arguments)
+        with interruptible():
+            return _dispatch(arguments)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("Interrupted. Finished runs are kept.", file=sys.stderr)
-        return 130
+    except MemoryError:
+        print(
+            "error: out of memory. Use fewer rows, or .npy files, which are not loaded whole.",
+            file=sys.stderr,
+        )
+        return 1
+    except Interrupted as interrupt:
+        print("Interrupted. Earlier results are kept.", file=sys.stderr)
+        return interrupt.exit_code
 
 
 def _dispatch(arguments: list[str]) -> int:
     if arguments[:1] == ["train"]:
-        from hippa.experiment.sweep import train
+        from hippa.experiment.commandline import train
 
         return train(arguments[1:])
 
@@ -47,7 +55,40 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
     report.set_defaults(action=_report)
+
+    files = argparse.ArgumentParser(add_help=False)
+    files.add_argument(
+        "--id-column", metavar="NAME", help="or its number from 1, or 'none'; default: found by its name"
+    )
+    align = commands.add_parser(
+        "align", parents=[store, files], help="fit a map between paired vectors, and list the bad pairs"
+    )
+    align.add_argument("source", metavar="SOURCE", help="vectors to map from, one row per pair")
+    align.add_argument("target", metavar="TARGET", nargs="?", help="default: the array `target` in SOURCE")
+    align.add_argument("--out", type=Path, required=True, metavar="DIR")
+    align.add_argument("--orthogonal", action="store_true", help="allow only a rotation and a shift")
+    align.set_defaults(action=_align)
+
+    apply = commands.add_parser("apply", parents=[files], help="map new vectors with an adapter")
+    apply.add_argument("adapter", type=Path, metavar="DIR", help="the --out of `hippa align`")
+    apply.add_argument("vectors", type=Path, metavar="VECTORS")
+    apply.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help=".npy, .parquet, .jsonl, .csv or .tsv"
+    )
+    apply.set_defaults(action=_apply)
     return parser
+
+
+def _align(args: argparse.Namespace) -> None:
+    from hippa.experiment.align import align
+
+    align(args.source, args.target, args.out, args.id_column, args.orthogonal, args.tracking_uri)
+
+
+def _apply(args: argparse.Namespace) -> None:
+    from hippa.align.apply import apply
+
+    apply(args.adapter, args.vectors, args.out, args.id_column)
 
 
 def _ui(args: argparse.Namespace) -> None:

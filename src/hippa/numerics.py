@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,3 +24,8 @@ def stiffness(length: float, p: float, beta: float) -> float:
 def penalty(length: float, p: float, beta: float) -> float:
     """length^p / (p beta)."""
     return stiffness(length, p, beta) * length * length / p
+
+
+def as_tensor(array: np.ndarray) -> Tensor:
+    """In float64. Arrays from files may be read-only, or of a type that torch lacks."""
+    return torch.from_numpy(np.require(array, np.float64, ["C", "W"]))

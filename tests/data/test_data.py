@@ -27,7 +27,7 @@ def test_one_archive_and_two_files_give_the_same_pairs(tmp_path):
     np.savez(tmp_path / "both.npz", source=ONES.astype(">f2"), target=np.arange(5))
     np.save(tmp_path / "a.npy", ONES)
     np.savez(tmp_path / "b.npz", np.arange(5))
-    for pairs in read_pairs(tmp_path / "both.npz"), read_pairs(tmp_path / "a.npy", tmp_path / "b.npz"):
+    for pairs, _ in read_pairs(tmp_path / "both.npz"), read_pairs(tmp_path / "a.npy", tmp_path / "b.npz"):
         np.testing.assert_array_equal(pairs.source, ONES)
         np.testing.assert_array_equal(pairs.target, np.arange(5)[:, None])
 

@@ -17,8 +17,8 @@ def test_files_are_corrupted_only_when_asked_and_never_the_held_out_rows(trial, 
     np.savez(tmp_path / "pairs.npz", source=noisy_pairs[0], target=noisy_pairs[1])
     overrides = "data=files", f"data.source={tmp_path}/pairs.npz", "dtype=float64"
     clean, corrupted = trial(*overrides), trial(*overrides, "corruption=shuffle")
-    assert not clean.warning and not corrupted.warning
-    assert "changed no row" in trial(*overrides, "corruption.ratio=0.5").warning
+    assert not clean.warnings and not corrupted.warnings
+    assert "changed no row" in trial(*overrides, "corruption.ratio=0.5").warnings[0]
     target = clean.data.train.target
     np.testing.assert_allclose(clean.problem.target, target - target.mean(0), atol=1e-12)
     assert not torch.allclose(clean.problem.target, corrupted.problem.target)
@@ -42,7 +42,9 @@ def test_a_file_that_changes_under_its_name_is_another_setting(trial, noisy_pair
         np.save(tmp_path / "a.npy", noisy_pairs[0])
         np.save(tmp_path / "b.npy", noisy_pairs[1] + offset)
         digests.append(
-            trial("data=files", f"data.source={tmp_path}/a.npy", f"data.target={tmp_path}/b.npy").data.digest
+            trial(
+                "data=files", f"data.source={tmp_path}/a.npy", f"data.target={tmp_path}/b.npy"
+            ).data.origin.digest
         )
     assert digests[0] == digests[1] != digests[2]
 

@@ -27,7 +27,7 @@ SMOKE = {
     "stitching": (f"{SMALL} seed=0 data=synthetic corruption.ratio=0.2", 2, "landscape.png"),
     "appendix": ("seed=0 data.rows=300 optimizer=hippa corruption.ratio=0.2", 3, "summary.md"),
     "rates": ("seed=0 optimizer.p=3 loss=mse", 4, "rates.tex"),
-    "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 2, "test_top1_by_ratio.md"),
+    "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 4, "test_top1_by_ratio.md"),
 }
 
 
@@ -69,7 +69,7 @@ def test_every_method_gets_the_same_tuning_on_other_seeds():
 def papers_values(settings):
     def look_up(*overrides):
         config, choices = settings(*overrides)
-        del config["tracking"]
+        del config["tracking"], config["resume"]
         params = {key: str(value) for key, value in (choices | dict(flatten(config))).items()}
         return published(Study("", [RunRecord("", "FINISHED", params, {}, {}, dict)]).cells[0].setting)
 

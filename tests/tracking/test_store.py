@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import pytest
 
 from hippa.errors import InputError
+from hippa.experiment import slurm
 from hippa.paths import CHECKOUT
 from hippa.tracking.store import Store
 
@@ -21,3 +24,11 @@ def test_a_password_is_never_shown():
 def test_a_plain_folder_is_refused():
     with pytest.raises(InputError, match="sqlite"):
         Store("./mlruns")
+
+
+def test_slurm_refuses_sqlite_that_nodes_share(tmp_path, monkeypatch):
+    (tmp_path / "mounts").write_text("/dev/sda / ext4 rw 0 0\nfiler:/home /home/my\\040lab nfs4 rw 0 0\n")
+    monkeypatch.setattr(slurm, "MOUNTS", tmp_path / "mounts")
+    assert slurm.file_system_of(Path("/scratch/mlflow.db")) == "ext4"
+    with pytest.raises(InputError, match="shared file system"):
+        slurm.Slurm({"max_jobs": 1, "cells_per_job": 1}, Path("/home/my lab/mlruns/mlflow.db"))

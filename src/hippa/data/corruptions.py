@@ -1,4 +1,4 @@
-"""Ways to spoil floor(ratio * N) target rows. Each returns a new array."""
+"""Ways to spoil floor(ratio * N) target rows. None changes its argument."""
 
 import math
 
@@ -11,7 +11,7 @@ from hippa.errors import above, within
 def none(target: np.ndarray, ratio: float = 0.0) -> np.ndarray:
     """Takes a ratio only so that it can stand in a sweep beside the others."""
     within("ratio", ratio, 0, 1)
-    return target.copy()
+    return target
 
 
 def replacement(target: np.ndarray, rng: Generator, ratio: float) -> np.ndarray:
@@ -43,7 +43,7 @@ def gaussian(target: np.ndarray, rng: Generator, ratio: float, scale: float = 1.
 def outliers(target: np.ndarray, rng: Generator, ratio: float, scale: float = 10.0) -> np.ndarray:
     """The chosen rows become unrelated points, `scale` times as far from the mean as is usual."""
     rows = _choose(target, rng, ratio)
-    return _with_rows(target, rows, target.mean(0) + _noise(target, rng, len(rows), scale))
+    return _with_rows(target, rows, target.mean(0, dtype=np.float64) + _noise(target, rng, len(rows), scale))
 
 
 def _count(target: np.ndarray, ratio: float) -> int:
@@ -56,11 +56,11 @@ def _choose(target: np.ndarray, rng: Generator, ratio: float) -> np.ndarray:
 
 
 def _noise(target: np.ndarray, rng: Generator, count: int, scale: float) -> np.ndarray:
-    spread = np.sqrt(target.var(0).mean())
+    spread = np.sqrt(target.var(0, dtype=np.float64).mean())
     return above("scale", scale) * spread * rng.standard_normal((count, target.shape[1]))
 
 
 def _with_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    corrupted = target.copy()
+    corrupted = target.astype(np.result_type(target, values))
     corrupted[rows] = values
     return corrupted

@@ -1,79 +1,99 @@
-"""Pairs from a user's .npy and .npz files."""
+"""Pairs from a user's files."""
 
 import hashlib
-import zlib
+from collections import Counter
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
-from hippa.data.pairs import Dataset, Pairs, hold_out
+from hippa.data.formats.read import read_vectors
+from hippa.data.formats.vectors import Request, Vectors
+from hippa.data.pairs import Dataset, Origin, Pairs, hold_out
 from hippa.errors import InputError
 
 
 def files(
-    rng: np.random.Generator, source: str | None, target: str | None = None, test_share: float = 0.2
+    rng: np.random.Generator,
+    source: str | None,
+    target: str | None = None,
+    test_share: float = 0.2,
+    id_column: str | None = None,
+    for_weighting: bool = False,
 ) -> Dataset:
     if source is None:
         raise InputError("No file is named. Set data.source, and data.target if it is another file.")
-    data = hold_out(read_pairs(str(source), None if target is None else str(target)), test_share, rng)
-    return replace(data, digest=digest(*(str(name) for name in (source, target) if name is not None)))
+    pairs, origin = read_pairs(str(source), None if target is None else str(target), id_column, for_weighting)
+    origin = replace(origin, digest=_digest(*(str(name) for name in (source, target) if name is not None)))
+    return replace(hold_out(pairs, test_share, rng), origin=origin)
 
 
-def digest(*names: str) -> str:
-    total = hashlib.sha256()
-    for name in names:
-        with Path(name).expanduser().open("rb") as file:
-            total.update(hashlib.file_digest(file, "sha256").digest())
-    return total.hexdigest()[:16]
-
-
-def read_pairs(source: str | Path, target: str | Path | None = None) -> Pairs:
-    """Read two files, or one .npz with the arrays `source` and `target`."""
-    alone = target is None
-    return Pairs(_matrix(source, "source", alone), _matrix(target or source, "target", alone))
-
-
-def _matrix(name: str | Path, side: str, holds_both: bool) -> np.ndarray:
-    path = Path(name).expanduser()
-    array = _load(path, side, holds_both)
-    if array.dtype.kind not in "fiub" or array.ndim not in (1, 2) or array.size == 0:
-        raise InputError(
-            f"The {side} in {path} has shape {array.shape} and type {array.dtype}. "
-            "Give a matrix of real numbers with one row per pair."
+def read_pairs(
+    source: str | Path, target: str | Path | None = None, id_column: str | None = None, limited: bool = False
+) -> tuple[Pairs, Origin]:
+    """From two files, or one that holds `source` and `target`. Rows are joined by id if both have ids."""
+    left, right = (
+        read_vectors(
+            name,
+            Request(side, target is None, None if id_column is None else str(id_column)),
+            limited,
         )
-    array = array.reshape(len(array), -1).astype(np.float64)
-    bad_rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
-    if len(bad_rows):
-        raise InputError(
-            f"The {side} in {path} has NaN or infinity in {len(bad_rows)} row(s), first in row "
-            f"{bad_rows[0]} (counting from 0). Mend or drop those pairs."
-        )
-    return array
-
-
-def _load(path: Path, side: str, holds_both: bool) -> np.ndarray:
-    if not path.is_file():
-        raise InputError(f"The file {path.absolute()} was not found. Check data.{side}.")
-    try:
-        with path.open("rb") as file:
-            loaded = np.load(file, allow_pickle=False)
-            if isinstance(loaded, np.ndarray):
-                if not holds_both:
-                    return loaded
-                found = "one array"
-            elif side in loaded.files:
-                return loaded[side]
-            elif len(loaded.files) == 1 and not holds_both:
-                return loaded[loaded.files[0]]
-            else:
-                found = f"the arrays {loaded.files}"
-    except (ValueError, EOFError, BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} is not a whole .npy or .npz file of numbers. Save it again with numpy.save."
-        ) from error
-    raise InputError(
-        f"{path} holds {found}. Give one .npz with arrays named 'source' and 'target', "
-        "or one file for each side as data.source and data.target."
+        for side, name in (("source", source), ("target", target or source))
     )
+    notes = list(dict.fromkeys(left.notes + right.notes))
+    if target is not None and left.ids and right.ids and not _only_counts(left, right):
+        return _join(left.values, left.ids, right.values, right.ids, notes)
+    named = [side.ids for side in (left, right) if side.ids and not side.counting]
+    if named and target is not None:
+        notes.append("Only one file has ids, so the rows were paired in their order.")
+    rows = np.arange(len(left.values))
+    return Pairs(left.values, right.values), Origin(rows, rows, named[0] if named else None, notes)
+
+
+def _only_counts(left: Vectors, right: Vectors) -> bool:
+    """One file may count from 0 and the other from 1, and a join would then be off by a row."""
+    return (left.counting and right.counting) or (
+        (left.counting or right.counting) and set(left.ids or ()) != set(right.ids or ())
+    )
+
+
+def _join(
+    source: np.ndarray, source_ids: list[str], target: np.ndarray, target_ids: list[str], notes: list[str]
+) -> tuple[Pairs, Origin]:
+    left, right = Counter(source_ids), Counter(target_ids)
+    skipped = {"": "empty"} if "" in left or "" in right else {}
+    for name in filter(None, dict.fromkeys(source_ids + target_ids)):
+        if left[name] > 1 or right[name] > 1:
+            skipped[name] = "duplicate"
+        elif not (left[name] and right[name]):
+            skipped[name] = f"unmatched, only in the {'source' if left[name] else 'target'}"
+    for reason, count in Counter(skipped.values()).items():
+        examples = [name for name, own in skipped.items() if own == reason][:5]
+        notes.append(f"{count} id(s) were left out as {reason}: {', '.join(map(repr, examples))}.")
+    places = {name: row for row, name in enumerate(target_ids)}
+    source_rows = np.array([row for row, name in enumerate(source_ids) if name not in skipped], dtype=int)
+    if len(source_rows) < 2:
+        raise InputError(
+            f"The files share fewer than 2 unique ids (the first are {source_ids[0]!r} and "
+            f"{target_ids[0]!r}). "
+            "Name the id with --id-column (data.id_column), or give 'none' there to pair the rows in "
+            "their order."
+        )
+    ids = [source_ids[row] for row in source_rows]
+    target_rows = np.array([places[name] for name in ids])
+    return Pairs(source[source_rows], target[target_rows]), Origin(
+        source_rows, target_rows, ids, notes, skipped
+    )
+
+
+def _digest(*names: str) -> str:
+    paths = [Path(name).expanduser().resolve() for name in names]
+    parts = [_file_digest(path, path.stat().st_ctime_ns, path.stat().st_size) for path in paths]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+@lru_cache(16)
+def _file_digest(path: Path, *version: int) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()

@@ -1,6 +1,6 @@
 """Paired rows, and their split into training and held-out rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,14 +14,20 @@ class Pairs:
     labels: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        if len(self.source) != len(self.target):
+        if difference := abs(len(self.source) - len(self.target)):
+            cause = (
+                "transposed or cut short"
+                if difference > 1
+                else "off by a row: look for a header or a dropped line"
+            )
             raise InputError(
                 f"The source has {len(self.source)} rows and the target has {len(self.target)}. "
-                "Give one row per pair on each side; a file may be transposed or cut short."
+                f"Give one row per pair on each side, or an id column. A file may be {cause}."
             )
 
     def take(self, rows: np.ndarray) -> "Pairs":
-        return Pairs(self.source[rows], self.target[rows], None if self.labels is None else self.labels[rows])
+        source, target = (side[rows].astype(np.float64, copy=False) for side in (self.source, self.target))
+        return Pairs(source, target, None if self.labels is None else self.labels[rows])
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,21 @@ class Head:
 
     weight: np.ndarray
     bias: np.ndarray
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where in a user's files each pair came from, before any were held out.
+
+    `skipped` has the reason for each id that made no pair. `digest` is of the files' contents.
+    """
+
+    source_rows: np.ndarray
+    target_rows: np.ndarray
+    ids: list[str] | None
+    notes: list[str]
+    skipped: dict[str, str] = field(default_factory=dict)
+    digest: str = ""
 
 
 @dataclass(frozen=True)
@@ -42,8 +63,7 @@ class Dataset:
     test: Pairs | None = None
     true_bias: np.ndarray | None = None
     head: Head | None = None
-    # Of a user's files, which may change under the same name.
-    digest: str = ""
+    origin: Origin | None = None
 
 
 def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:
@@ -58,7 +78,7 @@ def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:
     # Sorted, so that a corruption which shifts rows meets the file's own order.
     test, train = (np.sort(part) for part in np.split(rng.permutation(rows), [held]))
     return Dataset(
-        train=pairs.take(train),
+        train=pairs.take(train) if held else pairs,  # A mapped file stays on its disk.
         start=np.zeros((pairs.target.shape[1], pairs.source.shape[1])),
         test=pairs.take(test) if held else None,
     )

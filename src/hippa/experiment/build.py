@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -21,7 +22,12 @@ def target_of(group: str, node: dict[str, Any]) -> tuple[Any, Collection[str]]:
 def build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
     """Call a group's `_target_` with its keys, and with those of `offered` that it names."""
     with _blamed_on(group):
-        factory = instantiate({**node, "_partial_": True}, _convert_="all")
+        # Text goes round Hydra, which would interpolate a path with "${" in it a second time.
+        texts = {
+            key: value for key, value in node.items() if isinstance(value, str) and not key.startswith("_")
+        }
+        others = {key: value for key, value in node.items() if key not in texts}
+        factory = partial(instantiate({**others, "_partial_": True}, _convert_="all"), **texts)
         signature = inspect.signature(factory.func)
         arguments = {key: value for key, value in offered.items() if key in signature.parameters}
         try:

@@ -1,18 +1,19 @@
-"""What a sweep shows: one progress bar, then a table and its failures."""
+"""What a command shows: its progress, then a table and its failures."""
 
+import re
 import shlex
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from statistics import median
-from threading import Event, Thread
+from typing import NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from hippa.experiment.outcome import Outcome
+from hippa.tracking.record import Record
 from hippa.tracking.store import Store
 
 COLUMNS = {
@@ -20,48 +21,59 @@ COLUMNS = {
     "test_top1": ".3f",
     "test_accuracy": ".3f",
     "test_r2": ".3f",
+    "mismatch_fraction": ".3f",
     "grad_evals": ".0f",
     "solve_seconds": ".3f",
 }
 MAX_ROWS = 30
-DIVERGED = "The solve diverged, and its last finite point was kept. Lower the learning rate."
+
+
+class Outcome(NamedTuple):
+    """`record` keeps only the last row of its curve. Outcomes with one `setting` differ in the seed."""
+
+    setting: str
+    record: Record
 
 
 @contextmanager
-def progress_bar(total: int, count_done: Callable[[], int]) -> Iterator[None]:
-    ended = Event()
-    console = Console(stderr=True)
-    with Progress("runs", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), console=console) as bar:
-        task = bar.add_task("runs", total=total)
+def progress_bar(total: int, shown: bool) -> Iterator[Callable[[], None]]:
+    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress("runs", *columns, console=Console(stderr=True), refresh_per_second=2)
+    task = bar.add_task("runs", total=total)
+    with bar if shown else nullcontext():
+        yield lambda: bar.advance(task)
 
-        def watch() -> None:
-            while not ended.wait(0.3):
-                bar.update(task, completed=count_done())
 
-        watcher = Thread(target=watch, daemon=True)
-        watcher.start()
-        try:
-            yield
-        finally:
-            ended.set()
-            watcher.join()
-            bar.update(task, completed=count_done())
+@contextmanager
+def stages() -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal; elsewhere a line for each new stage."""
+    console, said = Console(stderr=True), set[str]()
+
+    def tell(stage: str) -> None:
+        status.update(stage)
+        kind = re.sub(r"[\d,]", "", stage)
+        if not console.is_terminal and kind not in said:
+            said.add(kind)
+            print(stage, file=sys.stderr, flush=True)
+
+    with console.status("") as status:
+        yield tell
 
 
 def show_table(outcomes: list[Outcome]) -> None:
     """One row for each setting, with medians over its seeds."""
-    settings: dict[str, list[Outcome]] = defaultdict(list)
+    settings: dict[str, list[Record]] = defaultdict(list)
     for outcome in outcomes:
-        settings[outcome.setting].append(outcome)
-    columns = [key for key in COLUMNS if any(key in outcome.metrics for outcome in outcomes)]
+        settings[outcome.setting].append(outcome.record)
+    columns = [key for key in COLUMNS if any(key in outcome.record.curve[-1] for outcome in outcomes)]
     table = Table("run", *columns, "termination", box=None)
     table.columns[0].overflow = "fold"
     for setting, runs in list(settings.items())[:MAX_ROWS]:
         cells = []
         for key in columns:
-            values = [run.metrics[key] for run in runs if key in run.metrics]
+            values = [run.curve[-1][key] for run in runs if key in run.curve[-1]]
             cells.append(format(median(values), COLUMNS[key]) if values else "")
-        endings = Counter(run.termination for run in runs)
+        endings = Counter(run.tags["termination"] for run in runs)
         ending = ", ".join(f"{n} {name}" if len(runs) > 1 else name for name, n in endings.items())
         table.add_row(setting, *cells, ending)
     console = Console(markup=False, emoji=False, width=None if sys.stdout.isatty() else 200)
@@ -79,15 +91,16 @@ def show_link(store: Store, experiment_id: str, uri_was_given: bool) -> None:
 
 
 def show_failures(outcomes: list[Outcome]) -> bool:
-    """Print each distinct warning and failure once, and return whether anything failed."""
-    for warning in sorted({outcome.warning for outcome in outcomes if outcome.warning}):
+    """Print each distinct warning once, and each failure under its cause. Returns whether anything failed."""
+    records = [outcome.record for outcome in outcomes]
+    for warning in dict.fromkeys(warning for record in records for warning in record.warnings):
         print(f"warning: {warning}", file=sys.stderr)
     failures: dict[str, list[str]] = defaultdict(list)
-    for outcome in outcomes:
-        if outcome.error or outcome.termination == "diverged":
-            failures[outcome.error or DIVERGED].append(outcome.name)
+    for record in records:
+        if record.status == "FAILED":
+            failures[record.error].append(record.name)
     for message, names in failures.items():
-        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
-        where = "" if len(names) == len(outcomes) else f" [{names[0]}{others}]"
-        print(f"error: {message}{where}", file=sys.stderr)
+        print(f"error: {message}", *names, sep="\n  ", file=sys.stderr)
+    if failures:
+        print(f"{sum(map(len, failures.values()))} run(s) FAILED. Each has a traceback.txt.", file=sys.stderr)
     return bool(failures)

@@ -1,4 +1,4 @@
-"""What the theory says of a run."""
+"""What the theory, and the weighting, say of a run."""
 
 from dataclasses import dataclass, field
 
@@ -26,6 +26,12 @@ def findings(trial: Trial, curve: list[dict[str, float]]) -> Findings:
     found = Findings(tags={"theory": constants.note})
     if constants.kappa is not None and constants.gamma is not None:
         found.metrics |= {"kappa": constants.kappa, "gamma": constants.gamma}
+    if trial.weighing is not None:
+        found.metrics |= {
+            "mismatch_fraction": trial.weighing.share,
+            "weighting_seconds": trial.weighing_seconds,
+        }
+        return found
     mismatched = trial.data.truth is not None and not np.array_equal(trial.corrupted, clean)
     if mismatched and isinstance(problem, Distillation) and isinstance(problem.loss, SQC):
         found.metrics["breakdown_limit"] = breakdown_limit(problem.loss, clean, trial.corrupted)

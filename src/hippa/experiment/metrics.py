@@ -5,33 +5,20 @@ from math import hypot
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, normalize
+from torch.nn.functional import linear
 
 from hippa.data.pairs import Dataset
-from hippa.numerics import norm
+from hippa.numerics import as_tensor, norm
 from hippa.problems.affine import AffineProblem
+from hippa.scores import r_squared, top1
 from hippa.solvers.result import OuterStep, Progress, Result
 
-# Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
-MAX_GALLERY = 2000
 # Metrics that need a pass over the data are taken each time the evaluations grow by this factor.
 SPACING = 1.08
 # And each time the error falls by this one, so that a sudden drop keeps its shape.
 DROP = 2
 # And after each of the first outer steps.
 LOGGED_OUTER_STEPS = 100
-
-
-def r_squared(prediction: Tensor, target: Tensor) -> float:
-    return float(1 - (prediction - target).square().sum() / (target - target.mean(0)).square().sum())
-
-
-def top1(prediction: Tensor, target: Tensor) -> float:
-    """The share of predictions whose nearest target by cosine is their own, or equal to it."""
-    rows = torch.linspace(0, len(target) - 1, min(len(target), MAX_GALLERY)).round().long()
-    prediction, target = prediction[rows], target[rows]
-    nearest = (prediction @ normalize(target, eps=torch.finfo(target.dtype).tiny).T).argmax(1)
-    return float((target[nearest] == target).all(1).double().mean())
 
 
 class Recorder:
@@ -43,7 +30,7 @@ class Recorder:
         self._true_bias = None if data.true_bias is None else torch.from_numpy(data.true_bias)
         self._head, self._labels = data.head, data.test and data.test.labels
         pairs = data.train if data.truth is not None else data.test
-        self._clean = pairs and [torch.from_numpy(side).to(x0) for side in (pairs.source, pairs.target)]
+        self._clean = pairs and [as_tensor(side).to(x0) for side in (pairs.source, pairs.target)]
         self.curve: list[dict[str, float]] = []
         self.thinned: list[dict[str, float]] = []
 
@@ -91,7 +78,7 @@ class Recorder:
         if not self._clean:
             return {}
         source, target = self._clean
-        prediction = linear(source, weight, bias)
+        prediction = linear(source, weight.to(source), bias.to(source))
         if self._truth is None:
             scores = {"test_r2": r_squared(prediction, target), "test_top1": top1(prediction, target)}
             if self._head is not None:

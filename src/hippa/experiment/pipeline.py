@@ -1,5 +1,6 @@
-"""config -> data -> corruption -> loss -> problem, solver and start."""
+"""config -> data -> corruption -> weighting -> loss -> problem, solver and start."""
 
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hippa.align.agreement import Tell, Weighing
+from hippa.align.weighted import WeightedDistillation, scale_sample
 from hippa.data.pairs import Dataset
 from hippa.errors import InputError, whole, within
 from hippa.experiment.build import build, target_of
 from hippa.experiment.metrics import Recorder
 from hippa.losses import RadialLoss
+from hippa.numerics import as_tensor
 from hippa.problems.affine import AffineProblem
 from hippa.problems.distillation import Distillation
 from hippa.solvers.driver import Solver, solve
@@ -32,7 +36,9 @@ class Trial:
     x0: Tensor
     stop_at: float | None
     resolved: dict[str, Any]
-    warning: str
+    warnings: list[str]
+    weighing: Weighing | None
+    weighing_seconds: float
 
     def run(self) -> tuple[Result, Recorder]:
         recorder = Recorder(self.data, self.problem, self.x0, self.stop_at)
@@ -41,20 +47,36 @@ class Trial:
         return result, recorder
 
 
-def assemble(config: dict[str, Any]) -> Trial:
+def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
     """Raises `InputError` for any setting, or pairing of settings, that cannot work."""
     like = _prototype(config["dtype"], config["device"])
     stop_at = config["stop"]["rel_error"]
     stop_at = None if stop_at is None else within("stop.rel_error", stop_at)
     solver = build("optimizer", config["optimizer"])
     # Separate streams, so that no choice of one part changes what another draws.
-    data_rng, corruption_rng = np.random.default_rng(whole("seed", config["seed"], 0)).spawn(2)
-    data = build("data", config["data"], rng=data_rng)
+    data_rng, corruption_rng, weighting_rng = np.random.default_rng(whole("seed", config["seed"], 0)).spawn(3)
+    weighting = config.get("weighting")
+    data = build("data", config["data"], rng=data_rng, for_weighting=bool(weighting))
     corrupted = build("corruption", config["corruption"], target=data.train.target, rng=corruption_rng)
-    for side in (data.train.source, corrupted):
-        _require_fit(side, config["dtype"])
-    problem, loss, x0 = _pose(config, data, corrupted, like)
-    if hasattr(solver, "check"):
+    warnings = list(data.origin.notes) if data.origin else []
+    if config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target):
+        warnings.append("corruption.ratio changed no row. It needs a kind, as in corruption=shuffle.")
+    weighing, seconds = None, 0.0
+    if weighting:
+        if target_of("problem", config["problem"])[0] is not Distillation or not like.is_cpu:
+            raise InputError(
+                "A weighting needs problem=distillation and device=cpu. Use those, or weighting=none."
+            )
+        start = time.perf_counter()
+        weighing = build(
+            "weighting", weighting, source=data.train.source, target=corrupted, rng=weighting_rng, tell=tell
+        )
+        seconds, warnings = time.perf_counter() - start, warnings + weighing.warnings
+        problem, loss, x0 = _pose_weighted(config, data, weighing)
+    else:
+        problem, loss, x0 = _pose(config, data, corrupted, like)
+    # A weighted problem has all that a solver may need, and a pass over it may be long.
+    if hasattr(solver, "check") and not weighting:
         solver.check(problem.evaluate(x0))
     if loss is not None and type(loss).anneal is not RadialLoss.anneal:
         if not isinstance(problem, Distillation):
@@ -62,22 +84,32 @@ def assemble(config: dict[str, Any]) -> Trial:
         solver = Staged(solver, problem.anneal)
     resolved = {f"loss.{name}": value for name, value in (loss.scales() if loss else {}).items()}
     resolved |= {f"problem.{name}": value for name, value in problem.resolved().items()}
-    idle = config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target)
-    warning = "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle." if idle else ""
-    return Trial(data, corrupted, problem, solver, x0, stop_at, resolved, warning)
+    return Trial(data, corrupted, problem, solver, x0, stop_at, resolved, warnings, weighing, seconds)
 
 
-def _pose(
-    config: dict[str, Any], data: Dataset, corrupted: np.ndarray, like: Tensor
-) -> tuple[AffineProblem, RadialLoss | None, Tensor]:
-    source, target, weight = (
-        torch.from_numpy(array).to(like) for array in (data.train.source, corrupted, data.start)
-    )
+Posed = tuple[AffineProblem, RadialLoss | None, Tensor]
+
+
+def _problem_options(config: dict[str, Any], data: Dataset) -> dict[str, Any]:
     real = data.truth is None
     automatic = {"intercept": real, "ridge": None if real else 0.0}
-    options = {
-        key: automatic.get(key) if value is None else value for key, value in config["problem"].items()
-    }
+    return {key: automatic.get(key) if value is None else value for key, value in config["problem"].items()}
+
+
+def _pose_weighted(config: dict[str, Any], data: Dataset, weighing: Weighing) -> Posed:
+    offered = {"residual_norms": scale_sample(weighing), "source": weighing.judgement.fit.x}
+    loss: Any = build("loss", config["loss"], **offered) if config["loss"] else None
+    options = _problem_options(config, data)
+    problem = WeightedDistillation(weighing, loss, options["intercept"], options["ridge"])
+    return problem, loss, problem.start()
+
+
+def _pose(config: dict[str, Any], data: Dataset, corrupted: np.ndarray, like: Tensor) -> Posed:
+    source, target, weight = map(as_tensor, (data.train.source, corrupted, data.start))
+    for side in (source, target):
+        _require_fit(side.numpy(), config["dtype"])
+    source, target, weight = source.to(like), target.to(like), weight.to(like)
+    options = _problem_options(config, data)
     bias = target.mean(0) if options.get("intercept") else target.new_zeros(target.shape[1])
     kind, takes = target_of("problem", options)
     if "target" not in takes and not np.array_equal(corrupted, data.train.target):

@@ -1,5 +1,6 @@
 """Finding every cell's mistakes before the first job starts."""
 
+import traceback
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -13,27 +14,38 @@ REQUIRED = (
 )
 
 
-def preflight(cells: Sequence[Cell]) -> None:
-    """Build one trial of each setting, with its data, and raise all that is wrong as one message."""
+def preflight(cells: Sequence[Cell]) -> dict[str, str]:
+    """Build one trial of each setting, with its data, and raise all that is wrong as one message.
+
+    Returns the digest of each setting's input files.
+    """
     mistakes: dict[str, list[str]] = defaultdict(list)
-    built = set()
+    digests: dict[str, str] = {}
     for cell in cells:
         try:
             _require_keys(cell)
+            if not isinstance(cell.config.get("resume", False), bool):
+                raise InputError("resume must be true or false.")
+            if cell.config["tracking"]["uri"] != cells[0].config["tracking"]["uri"]:
+                raise InputError("A sweep has one store. Give tracking.uri one value.")
             whole("seed", cell.config["seed"], 0)
-            if cell.setting not in built:
-                built.add(cell.setting)
+            if cell.setting not in digests:
+                digests[cell.setting] = ""
                 if cell.config["threads"] is not None:
                     whole("threads", cell.config["threads"])
-                assemble(cell.config)
+                if origin := assemble(cell.config).data.origin:
+                    digests[cell.setting] = origin.digest
         except InputError as error:
             mistakes[str(error)].append(cell.setting)
+        except Exception as error:  # A user's own part may raise anything.
+            mistakes[traceback.format_exception_only(error)[-1].strip()].append(cell.setting)
     lines = [
-        message + ("" if set(settings) == built else f" [{listed(settings)}]")
+        message + ("" if set(settings) == {cell.setting for cell in cells} else f" [{listed(settings)}]")
         for message, settings in mistakes.items()
     ]
     if lines:
         raise InputError("\n".join(lines) + ("\nNo job was started." if len(cells) > 1 else ""))
+    return digests
 
 
 def listed(names: Sequence[str]) -> str:

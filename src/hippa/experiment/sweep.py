@@ -1,126 +1,136 @@
-"""`hippa train`: Hydra's command line, composition and launchers, with our own console.
+"""From a sweep's cells to its runs: check all, skip what is done, run the rest, and say how it went."""
 
-`hydra.main` would show only a sweep's first error, as a traceback, and leave output folders behind.
-So this module drives Hydra's parts itself, through internals that the pin to Hydra 1.3 holds still.
-"""
-
-import logging
-import os
+import shlex
 import sys
-import tempfile
-import time
-import uuid
-from argparse import Namespace
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path, get_args_parser
-from hydra.core.config_search_path import SearchPathQuery
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.core.plugins import Plugins
-from hydra.core.utils import run_job
-from hydra.errors import HydraException
-from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
+from joblib import effective_n_jobs
 
 from hippa.errors import InputError
 from hippa.experiment import console
-from hippa.experiment.job import Job
-from hippa.experiment.plan import plan
+from hippa.experiment.identity import job_for
+from hippa.experiment.job import FULL, Job, leave_failure
+from hippa.experiment.plan import Cell
+from hippa.experiment.pool import Event, run_here, run_in_workers
 from hippa.experiment.preflight import preflight
-from hippa.paths import CONFIGS
+from hippa.experiment.slurm import Slurm
+from hippa.signals import Interrupted, uninterrupted
+from hippa.tracking.ledger import Ledger
+from hippa.tracking.record import Record, now
 from hippa.tracking.store import Store
 
-
-def train(arguments: list[str]) -> int:
-    """Run one config or a sweep, and return the exit code."""
-    parser = get_args_parser()
-    parser.prog = "hippa train"
-    args = parser.parse_intermixed_args(arguments)
-    if args.config_path or args.shell_completion or args.experimental_rerun:
-        raise InputError("-cp, -sc and --experimental-rerun are not supported. Add configs with -cd DIR.")
-    name = args.config_name or "config"
-    try:
-        hydra = _create_hydra(args.config_dir)
-        if args.help:
-            hydra.app_help(name, parser, args)
-        elif args.hydra_help:
-            hydra.hydra_help(name, parser, args)
-        elif args.cfg:
-            hydra.show_cfg(name, args.overrides, args.cfg, args.package, args.resolve)
-        elif args.info:
-            hydra.show_info(args.info, name, args.overrides)
-        else:
-            return _run(hydra, name, args)
-    except (HydraException, OmegaConfBaseException) as error:
-        message = str(error).partition("Config search path")[0].strip() or str(error.__cause__)
-        if "To append to your config" in message:
-            message = f"{message.splitlines()[0]} There is no such key: `--cfg job` lists them."
-        raise InputError(message.replace("\n\t", " ").replace("\n\n", "\n")) from error
-    finally:
-        GlobalHydra.instance().clear()
-    return 0
+Runner = Callable[[Sequence[Job], Path], Generator[Event, None, None]]
 
 
-def _create_hydra(config_dir: str | None) -> Hydra:
-    search_path = create_config_search_path(str(CONFIGS))
-    if config_dir is not None:
-        if not os.path.isdir(config_dir):
-            raise InputError(f"The folder {config_dir} was not found. Check --config-dir.")
-        search_path.prepend(
-            "command-line", f"file://{os.path.abspath(config_dir)}", SearchPathQuery("schema")
-        )
-        sys.path.append(os.path.abspath(config_dir))  # For the modules that its options name.
-    return Hydra.create_main_hydra2("train", search_path)
-
-
-def _run(hydra: Hydra, name: str, args: Namespace) -> int:
-    mode = RunMode.MULTIRUN if args.multirun else RunMode.RUN
-    config = hydra.compose_config(name, args.overrides, mode)
-    config.hydra.mode = mode
-    cells = _cells(hydra, config) if args.multirun else [args.overrides]
-    axes = tuple(
-        column[0].lstrip("+").partition("=")[0] for column in zip(*cells, strict=True) if len(set(column)) > 1
+def run_sweep(cells: Sequence[Cell], launcher: dict[str, Any] | None, arguments: list[str]) -> int:
+    """`launcher` is Hydra's node, or None for a single run. Returns the exit code."""
+    digests = preflight(cells)
+    tracking, resume = cells[0].config["tracking"], cells[0].config.get("resume")
+    store = Store(tracking["uri"])
+    runner = _runner(launcher, store)
+    again = shlex.join(
+        ["hippa", "train", *(a for a in arguments if not a.startswith("resume=")), "resume=true"]
     )
-    preflight(plan(hydra, name, config, args.multirun))
-    store = Store(config.tracking.uri)
-    experiment_id = store.open_experiment(str(config.tracking.experiment))
+    go_on = f"To go on: {again.replace(store.uri, store.shown)}"
+    outcomes: list[console.Outcome] = []
+    with Ledger(store, tracking.get("spool")) as ledger:
+        jobs = [job_for(cell, digests[cell.setting], ledger.sweep, 1 if launcher else None) for cell in cells]
+        experiment_ids = [ledger.experiment_id(job.record.experiment) for job in jobs]
+        ledger.recover()
+        if resume:
+            jobs, outcomes = _unfinished(jobs, ledger)
+            print(f"Resuming: {len(outcomes)} finished before, {len(jobs)} to run.", flush=True)
+        try:
+            with console.progress_bar(len(jobs), shown=launcher is not None and bool(jobs)) as advance:
+                conduct(jobs, runner, ledger, outcomes, advance)
+        except Interrupted as interrupt:
+            console.show_failures(outcomes)
+            print(f"Interrupted. Finished runs are kept. {go_on}", file=sys.stderr)
+            return interrupt.exit_code
+        except OSError as error:
+            if error.errno not in FULL:
+                raise
+            raise InputError(
+                f"The disk of {ledger.folder.parent} is full. Free some space. {go_on}"
+            ) from error
+        ledger.send(now=True)
 
-    sweep = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
-    context = HydraContext(hydra.config_loader, Callbacks(config))
-    with tempfile.TemporaryDirectory(prefix="hippa-") as folder:
-        config.hydra.run.dir = config.hydra.sweep.dir = folder
-        # Workers compose their config anew, from the overrides alone.
-        config.hydra.overrides.hydra.append(
-            f"hydra.sweep.dir={QuotedString(folder, Quote.single).with_quotes()}"
-        )
-        job = Job(sweep, axes, Path(folder), default_threads=1 if args.multirun else None)
-        if args.multirun:
-            launcher = Plugins.instance().instantiate_launcher(context, job, config)
-            logging.disable(logging.INFO)  # Launchers announce every job.
-            with console.progress_bar(len(cells), lambda: len(job.outcome_files())):
-                returns = launcher.launch(cells, initial_job_idx=0)
-        else:
-            config.hydra.job.num = 0
-            returns = [run_job(job, config, "hydra.run.dir", None, context, configure_logging=False)]
-        for job_return in returns:
-            _ = job_return.return_value  # Raises if a job could not even leave its outcome.
-        outcomes = job.outcomes()
-
-    if recorded := [outcome for outcome in outcomes if not outcome.error]:
+    if recorded := [outcome for outcome in outcomes if outcome.record.curve]:
         console.show_table(recorded)
-        console.show_link(store, experiment_id, uri_was_given=bool(config.tracking.uri))
-    return int(console.show_failures(outcomes))
+        console.show_link(store, experiment_ids[0], uri_was_given=bool(tracking["uri"]))
+    failed = console.show_failures(outcomes)
+    if ledger.unsent:
+        raise InputError(f"{ledger.trouble} {ledger.unsent} result(s) wait in {ledger.folder}. {go_on}")
+    return int(failed)
 
 
-def _cells(hydra: Hydra, config: DictConfig) -> list[list[str]]:
-    """The overrides of each job: the config's own axes, replaced or joined by the command line's."""
-    axes = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
-    parser = OverridesParser.create(hydra.config_loader)
-    overrides = parser.parse_overrides([*axes, *config.hydra.overrides.task])
-    return BasicSweeper.split_arguments(overrides, None)[0]
+def conduct(
+    jobs: Sequence[Job],
+    runner: Runner,
+    ledger: Ledger,
+    outcomes: list[console.Outcome],
+    advance: Callable[[], None] = lambda: None,
+) -> None:
+    """However this ends, the workers are gone and no run is left open."""
+    opened: dict[str, Job] = {}
+    try:
+        with closing(runner(jobs, ledger.folder)) as events:
+            for job, done in events:
+                with uninterrupted():
+                    token = job.record.token
+                    if done:
+                        record = Record.read(ledger.folder / token)
+                        outcomes.append(
+                            console.Outcome(job.setting, replace(record, params={}, curve=record.curve[-1:]))
+                        )
+                        advance()
+                        opened.pop(token, None)
+                        ledger.send(token)
+                    else:
+                        opened[token] = job = replace(job, record=replace(job.record, started=now()))
+                        ledger.open(job.record)
+    except BaseException as error:
+        with uninterrupted():
+            for job in opened.values():
+                status = "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED"
+                leave_failure(
+                    job,
+                    ledger.folder,
+                    status,
+                    str(error) if status == "FAILED" else "The sweep was interrupted.",
+                )
+            ledger.send(*ledger.on_disk())
+        raise
+
+
+def _runner(launcher: dict[str, Any] | None, store: Store) -> Runner:
+    kind = launcher["_target_"].rpartition(".")[2] if launcher else "BasicLauncher"
+    if launcher is None or kind == "BasicLauncher":
+        return run_here
+    if kind == "Slurm":
+        return Slurm(launcher, store.database).run
+    if kind != "JoblibLauncher":
+        raise InputError(f"{kind} is not supported. Use hydra/launcher=joblib, basic or slurm.")
+    if launcher["n_jobs"] == 0:
+        raise InputError("hydra.launcher.n_jobs must be a count of workers, or -1 for all cores.")
+    return partial(run_in_workers, workers=effective_n_jobs(launcher["n_jobs"]))
+
+
+def _unfinished(jobs: Sequence[Job], ledger: Ledger) -> tuple[list[Job], list[console.Outcome]]:
+    """The jobs still to run, each cell once, and the outcomes of the others."""
+    finished = cache(ledger.finished)
+    cells = {
+        (job.record.experiment, job.record.tags["setting"], job.record.params["seed"]): job for job in jobs
+    }
+    left, outcomes = [], []
+    for (experiment, setting, seed), job in cells.items():
+        if record := finished(experiment, setting).get(seed):
+            outcomes.append(console.Outcome(job.setting, record))
+        else:
+            left.append(job)
+    return left, outcomes

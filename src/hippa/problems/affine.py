@@ -31,11 +31,9 @@ class AffineProblem(ABC):
         self.intercept, self._width = intercept, source.shape[1]
         if intercept:
             self._source_mean, self._target_mean = source.mean(0) * centred, target.mean(0) * centred
-            source, target = source - self._source_mean, target - self._target_mean
             # The constant column takes the features' size, so that one step length suits W and b'.
-            self._unit = (centred and float(source.square().mean().sqrt())) or 1.0
-            source = torch.cat([source, source.new_full((len(source), 1), self._unit)], dim=1)
-        self.source, self.target = source, target
+            self._unit = (centred and float((source - self._source_mean).square().mean().sqrt())) or 1.0
+        self.source, self.target = source, target = self._design(source, target)
         self._target_norms = torch.linalg.vector_norm(target, dim=1)
         precision = torch.finfo(target.dtype)
         # Residuals below this are rounding noise, and their weights must stay finite.
@@ -86,6 +84,12 @@ class AffineProblem(ABC):
             return x, x.new_zeros(len(x))
         weight = x[:, :-1]
         return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
+
+    def _design(self, source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.intercept:
+            return source, target
+        constant = source.new_full((len(source), 1), self._unit)
+        return torch.cat([source - self._source_mean, constant], dim=1), target - self._target_mean
 
     def _require_variable(self, x: Tensor) -> None:
         if x.shape != (self.target.shape[1], self.source.shape[1]) or x.dtype != self.source.dtype:

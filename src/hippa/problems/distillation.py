@@ -1,7 +1,9 @@
 """The paper's feature-alignment objective, with an optional intercept and ridge term."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -18,6 +20,8 @@ from hippa.problems.ridge import cross_validated_ridge
 
 # A block's residuals stay in the cache between the two matrix products.
 BLOCK_ROWS = 2560
+# Source rows, target rows, and their weights if they have any.
+Block = tuple[Tensor, Tensor, Tensor | None]
 
 
 def require_loss(loss: object) -> RadialLoss:
@@ -34,7 +38,7 @@ class Distillation(AffineProblem):
     ) -> None:
         super().__init__(source, target, intercept)
         self.loss = require_loss(loss)
-        self._blocks = list(zip(self.source.split(BLOCK_ROWS), self.target.split(BLOCK_ROWS), strict=True))
+        self._rows: float = len(self.source)
         self._given_ridge = None if ridge is None else within("ridge", ridge)
         self._choose_ridge(self._target_norms)
 
@@ -66,19 +70,23 @@ class Distillation(AffineProblem):
             self._choose_ridge(norms)
         return changed
 
+    def _blocks(self) -> Iterable[Block]:
+        return zip(self.source.split(BLOCK_ROWS), self.target.split(BLOCK_ROWS), repeat(None))
+
     def _radial_point(self, x: Tensor) -> Point:
         self._require_variable(x)
-        rows = len(self.source)
         transposed = x.T.contiguous()  # Both products are faster in this layout.
         gradient = torch.zeros_like(transposed)
-        norms, weights = [], []
-        for source, target in self._blocks:
+        total, weights = 0.0, []
+        for source, target, trust in self._blocks():
             residual = torch.mm(source, transposed).sub_(target)
-            norms.append(torch.linalg.vector_norm(residual, dim=1))
-            weights.append(self._weights(norms[-1]))
-            gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / rows)
+            norms = torch.linalg.vector_norm(residual, dim=1)
+            losses = self.loss.profile(norms.double())
+            total += float(losses.sum() if trust is None else losses @ trust.double())
+            weights.append(self._weights(norms) if trust is None else self._weights(norms) * trust)
+            gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / self._rows)
         gradient = gradient.T.contiguous()
-        value = float(self.loss.profile(torch.cat(norms).double()).mean())
+        value = total / self._rows
         curvature = partial(self._curvature, weights)
 
         def exact_step(p: float, beta: float) -> Tensor:
@@ -107,8 +115,8 @@ class Distillation(AffineProblem):
     def _curvature(self, weights: list[Tensor]) -> Tensor:
         columns = self.source.shape[1]
         gram = self.source.new_zeros((columns, columns), dtype=torch.float64)
-        for (source, _), block_weights in zip(self._blocks, weights, strict=True):
+        for (source, _, _), block_weights in zip(self._blocks(), weights, strict=True):
             gram += source.T @ (source * block_weights[:, None])
-        gram /= len(self.source)
+        gram /= self._rows
         gram.diagonal().add_(self._ridges)
         return gram

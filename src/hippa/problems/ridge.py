@@ -14,15 +14,20 @@ def cross_validated_ridge(source: Tensor, target: Tensor, weights: Tensor, inter
     weighted = source * (weights / rows)[:, None]
     spectrum, basis = torch.linalg.eigh(weighted.T @ source)
     spectrum = spectrum.clamp_min(0)
+    energy = (basis.T @ (weighted.T @ target)).square().sum(1)
+    total = float(weights @ target.square().sum(1) / rows)
+    return least_gcv_penalty(spectrum, energy, total, rows - int(intercept))
+
+
+def least_gcv_penalty(spectrum: Tensor, energy: Tensor, total: float, rows: float) -> float:
+    """From the Gram matrix's spectrum, the cross-moments' energy along it, and the targets' total."""
     if not spectrum.any():
         return 0.0
-    energy = (basis.T @ (weighted.T @ target)).square().sum(1)
-    total = weights @ target.square().sum(1) / rows
     # The grid reaches low enough for columns whose units differ by many orders of magnitude.
-    penalties = spectrum.mean() * torch.logspace(-14, 3, 69, dtype=torch.float64, device=source.device)
+    penalties = spectrum.mean() * torch.logspace(-14, 3, 69, dtype=torch.float64, device=spectrum.device)
     shifted = spectrum + penalties[:, None]
     explained = (energy * (shifted + penalties[:, None]) / shifted.square()).sum(1)
-    spare_rows = rows - int(intercept) - (spectrum / shifted).sum(1)
+    spare_rows = rows - (spectrum / shifted).sum(1)
     error = (total - explained).clamp_min(0) / spare_rows.square()
     # The estimate is 0 / 0 for a fit that interpolates.
     error[spare_rows < 1] = torch.inf

@@ -1,19 +1,16 @@
 """`hippa report`: one self-contained page, with its tables and figures beside it as files."""
 
-import base64
-import io
 import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import rc_context
-from matplotlib.figure import Figure
 
 from hippa.atomic import write_files
 from hippa.report import comparisons, curves, style, theory
+from hippa.report.html import figure_bytes, render
 from hippa.report.study import Study
 from hippa.report.summaries import tables
 
@@ -41,19 +38,6 @@ def write_report(studies: Sequence[Study], folder: Path) -> Path:
     files["index.html"] = render("report.html", sections=sections).encode()
     write_files(folder, files)
     return folder / "index.html"
-
-
-def render(template: str, **values: Any) -> str:
-    environment = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return environment.get_template(template).render(values)
-
-
-def figure_bytes(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=200)
-    figure.set_layout_engine("none")  # The next format can reuse this layout, which is slow to find.
-    return buffer.getvalue()
 
 
 def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:

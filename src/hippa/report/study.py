@@ -114,7 +114,9 @@ def _setting(run: RunRecord) -> dict[str, str]:
     """The params that the user chose, less the seed. Those chosen from the data follow the seed."""
     ignored = {"seed", "experiment", *run.tags.get("derived_params", "").split(",")}
     return {
-        key: _canonical(value) for key, value in run.params.items() if key not in ignored and value != "None"
+        key: _canonical(value)
+        for key, value in run.params.items()
+        if key not in ignored and value != "None" and (key, value) != ("weighting", "none")
     }
 
 

@@ -9,6 +9,8 @@ from dataclasses import astuple, dataclass, fields
 from statistics import fmean, stdev
 from typing import Self
 
+from hippa.csv_text import inert
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -99,12 +101,6 @@ class Table:
 
         columns = self.columns
         return [list(map(text, columns)), *([show(row.get(name)) for name in columns] for row in self.rows)]
-
-
-def inert(text: str) -> str:
-    """Keep a spreadsheet from reading text as a formula."""
-    is_number = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text)
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number else text
 
 
 def _parts(name: str, entry: Entry) -> list[tuple[str, str | float | None]]:

@@ -37,19 +37,23 @@ def read_runs(store: Store, experiment: str | None) -> tuple[str, list[RunRecord
                 + (f"It has: {', '.join(sorted(known))}." if known else "Make runs with `hippa train`.")
             )
         client = store.client()
-        runs: dict[str, Run] = {}
-        token = None
-        while True:
-            # Oldest first, so that runs which arrive meanwhile do not shift the pages.
-            page = client.search_runs(
-                [known[name]], max_results=PAGE_SIZE, order_by=["start_time ASC"], page_token=token
-            )
-            runs |= {run.info.run_id: run for run in page}
-            if not (token := page.token):
-                break
+        runs = search_all(client, [known[name]])
     if not runs:
         raise InputError(f"The experiment {name!r} has no runs. Make some with `hippa train`.")
-    return name, [_record(client, run) for run in runs.values()]
+    return name, [_record(client, run) for run in runs]
+
+
+def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "") -> list[Run]:
+    """Oldest first, so that runs which arrive meanwhile do not shift the pages."""
+    runs: dict[str, Run] = {}
+    token = None
+    while True:
+        page = client.search_runs(
+            experiment_ids, query, max_results=PAGE_SIZE, order_by=["start_time ASC"], page_token=token
+        )
+        runs |= {run.info.run_id: run for run in page}
+        if not (token := page.token):
+            return list(runs.values())
 
 
 def _record(client: MlflowClient, run: Run) -> RunRecord:

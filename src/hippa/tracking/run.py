@@ -1,76 +1,56 @@
-"""Writing one run."""
+"""Writing a record to MLflow. Each step may be repeated without harm."""
 
 import subprocess
-import time
-import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from math import isfinite
 from pathlib import Path
-from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
 
 from hippa.paths import CHECKOUT
-from hippa.tracking.store import Store
-
-FORMAT_VERSION = "1"
+from hippa.tracking.record import FORMAT_VERSION, Record
 
 
-class Run:
-    def __init__(self, client: MlflowClient, run_id: str) -> None:
-        self._client, self._id = client, run_id
-        self.status = "FINISHED"
-
-    def log_params(self, params: Mapping[str, Any]) -> None:
-        self._client.log_batch(self._id, params=[Param(key, str(value)) for key, value in params.items()])
-
-    def log_result(
-        self, curve: Sequence[Mapping[str, float]], tags: Mapping[str, str], artifacts: Path
-    ) -> None:
-        now = int(time.time() * 1000)
-        metrics = [
-            # Rising timestamps make the last row the final value, even where two rows share a step.
-            Metric(key, value, now - len(curve) + index, int(row["grad_evals"]))
-            for index, row in enumerate(curve)
-            for key, value in row.items()
-            if isfinite(value)
-        ]
-        self._client.log_batch(self._id, metrics=metrics, tags=[RunTag(*tag) for tag in tags.items()])
-        self._client.log_artifacts(self._id, str(artifacts))
+def open_run(client: MlflowClient, experiment_id: str, record: Record) -> str:
+    tags = {**record.tags, "attempt": record.token}
+    return client.create_run(experiment_id, record.started, tags, record.name).info.run_id
 
 
-@contextmanager
-def open_run(store: Store, experiment_id: str, name: str, tags: Mapping[str, str]) -> Iterator[Run]:
-    """A run that is closed however the block ends."""
-    client = store.client()
-    run_id = client.create_run(experiment_id, tags={**_provenance(), **tags}, run_name=name).info.run_id
-    run = Run(client, run_id)
-    try:
-        yield run
-    except KeyboardInterrupt:
-        run.status = "KILLED"
-        raise
-    except BaseException:
-        run.status = "FAILED"
-        client.log_text(run_id, traceback.format_exc(), "traceback.txt")
-        raise
-    finally:
-        client.set_terminated(run_id, run.status)
+def find_run(client: MlflowClient, experiment_id: str, record: Record) -> str | None:
+    runs = client.search_runs([experiment_id], f"tags.attempt = '{record.token}'", max_results=1)
+    return runs[0].info.run_id if runs else None
+
+
+def close_run(client: MlflowClient, run_id: str, record: Record, artifacts: Path) -> None:
+    """The status comes last, so a FINISHED run is always whole."""
+    first = (record.ended or record.started) - len(record.curve)
+    metrics = [
+        # Rising timestamps make the last row the final value, even where two rows share a step.
+        Metric(key, value, first + index, int(row["grad_evals"]))
+        for index, row in enumerate(record.curve)
+        for key, value in row.items()
+        if isfinite(value)
+    ]
+    params, tags = (
+        [Param(*item) for item in record.params.items()],
+        [RunTag(*item) for item in record.tags.items()],
+    )
+    client.log_batch(run_id, metrics, params, tags)
+    client.log_artifacts(run_id, str(artifacts))
+    client.set_terminated(run_id, record.status, record.ended)
 
 
 @cache
-def _provenance() -> dict[str, str]:
+def provenance() -> dict[str, str]:
     commit = _git_commit()
     return {
         "format_version": FORMAT_VERSION,
         "version": version("hippa"),
         "git_commit": commit,
         "mlflow.source.git.commit": commit,
-        "mlflow.source.name": "hippa train",
+        "mlflow.source.name": "hippa",
     }
 
 

@@ -24,8 +24,6 @@ def serve(store: Store, port: int | None = None) -> None:
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri]
     command += ["--host", HOST, "--port", str(port), "--workers", "1"]
     environment = {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    for ending in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, signal.default_int_handler)
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         # In its own process group, so that the worker it starts can be ended with it.
         server = subprocess.Popen(

@@ -1,0 +1,17 @@
+# What `hippa align` runs.
+defaults:
+  - config
+  - _self_
+  - override data: files
+  - override loss: huber
+  - override weighting: agreement
+
+data:
+  test_share: 0.0
+
+optimizer:
+  max_steps: 2  # the weights' own map is already near the minimum
+  tolerance: 1.0e-3
+
+tracking:
+  experiment: align

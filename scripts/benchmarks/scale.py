@@ -1,0 +1,75 @@
+"""`hippa align` on large .npy files, beside one streamed ridge fit. It needs 3 GB of disk and Linux."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import own_memory, seconds, store_in
+
+WIDTH, BLOCK, SHUFFLED = 384, 20_000, 0.3
+
+
+def write_pairs(folder: Path, rows: int) -> np.ndarray:
+    """Returns the row whose target each row was given."""
+    rng = np.random.default_rng(0)
+    truth, spectrum = (
+        rng.standard_normal((WIDTH, WIDTH), np.float32),
+        np.arange(1, WIDTH + 1, dtype="f4") ** -0.5,
+    )
+    places, moved = np.arange(rows), rng.permutation(rows)[: int(SHUFFLED * rows)]
+    places[moved] = np.roll(moved, 1)
+    x, y = (np.lib.format.open_memmap(folder / f"{name}.npy", "w+", "f4", (rows, WIDTH)) for name in "xy")
+    for start in range(0, rows, BLOCK):
+        x[start : start + BLOCK] = block = rng.standard_normal((BLOCK, WIDTH), np.float32) * spectrum
+        y[places[start : start + BLOCK]] = block @ truth + 1.5 * rng.standard_normal(block.shape, np.float32)
+    return places
+
+
+def streamed_ridge(folder: Path) -> None:
+    x, y = (np.load(folder / f"{name}.npy", mmap_mode="r") for name in "xy")
+    gram, moments = np.eye(WIDTH), np.zeros((WIDTH, WIDTH))
+    for start in range(0, len(x), BLOCK):
+        block = x[start : start + BLOCK]
+        gram += block.T @ block
+        moments += block.T @ y[start : start + BLOCK]
+    np.linalg.solve(gram, moments)
+
+
+def watch(folder: Path, *arguments: str) -> tuple[float, float]:
+    """A command's seconds, and its peak memory in GB beyond mapped files."""
+    command, start, peak = (
+        [str(Path(sys.executable).with_name("hippa")), *arguments],
+        time.perf_counter(),
+        0.0,
+    )
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        while process.poll() is None:
+            peak = max(peak, own_memory(process.pid))
+            time.sleep(0.05)
+        if process.returncode:
+            raise RuntimeError(process.communicate()[1].decode())
+    return time.perf_counter() - start, peak / 1e9
+
+
+def measure(args: Namespace) -> Iterator[str]:
+    for rows in (100_000, 500_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            places = write_pairs(folder, rows)
+            peer = min(seconds(lambda: streamed_ridge(folder)) for _ in range(2))  # noqa: B023
+            ours, memory = watch(
+                folder, "align", "x.npy", "y.npy", "--out", "out", "--tracking-uri", store_in(folder).uri
+            )
+            _, apply_memory = watch(folder, "apply", "out", "x.npy", "--out", "y.npy")
+            partners, moved = np.load(folder / "out/adapter.npz")["partner"], places != np.arange(rows)
+            yield (
+                f"{rows:>9,} pairs: {ours:.0f} s, {ours / peer:.1f} times the ridge fit, {memory:.2f} GB "
+                "(apply: "
+                f"{apply_memory:.2f}); {np.mean(partners[moved] == places[moved]):.0%} of partners found"
+            )

@@ -1,0 +1,51 @@
+"""A weighted ridge fit that also gives each row's leave-one-out residual."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hippa.problems.ridge import least_gcv_penalty
+
+
+class RidgeFit:
+    """Minimizes sum w ||W x + b - y||^2 + penalty ||W||^2, at the penalty that cross-validation prefers."""
+
+    def __init__(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
+        self.weights, self.total = weights, float(weights.sum())
+        self.x_mean, self.y_mean = weights @ x / self.total, weights @ y / self.total
+        self.x, self.y = x - self.x_mean, y - self.y_mean
+        scaled_x, scaled_y = self.weighted(self.x), self.weighted(self.y)
+        spectrum, basis = torch.linalg.eigh((scaled_x.T @ scaled_x).double())
+        # Directions at the Gram matrix's rounding level hold no information.
+        seen = spectrum > torch.finfo(x.dtype).eps * spectrum[-1]
+        self._spectrum, self._basis = spectrum[seen], basis[:, seen]
+        moments = self._basis.T @ (scaled_x.T @ scaled_y).double()
+        self.rows = self.total**2 / float(weights.square().sum())
+        energy = float(torch.linalg.vector_norm(scaled_y, dim=1).double().square().sum())
+        self.penalty = least_gcv_penalty(self._spectrum, moments.square().sum(1), energy, self.rows - 1)
+        rotated = moments / (self._spectrum + self.penalty)[:, None]
+        self.weight = (self._basis @ rotated).T.to(x.dtype)
+
+    def weighted(self, matrix: Tensor) -> Tensor:
+        """Its rows that have any weight, times the weight's root."""
+        kept = self.weights > 0
+        return (
+            matrix * self.weights.sqrt()[:, None]
+            if kept.all()
+            else matrix[kept].mul_(self.weights[kept].sqrt()[:, None])
+        )
+
+    @cached_property
+    def coordinates(self) -> Tensor:
+        """Row i's prediction takes weights[j] * <coordinates[i], coordinates[j]> of row j's target."""
+        return self.x @ (self._basis / (self._spectrum + self.penalty).sqrt()).to(self.x.dtype)
+
+    @cached_property
+    def spare(self) -> Tensor:
+        """One less each row's leverage."""
+        return (1 - self.weights * torch.linalg.vector_norm(self.coordinates, dim=1).square()).clamp_min(1e-3)
+
+    @cached_property
+    def left_out_residuals(self) -> Tensor:
+        return torch.addmm(self.y, self.x, self.weight.T, alpha=-1).div_(self.spare[:, None])

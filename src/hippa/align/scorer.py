@@ -1,0 +1,107 @@
+"""How well a target agrees with its prediction."""
+
+import math
+
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+from torch.linalg import vecdot, vector_norm
+
+from hippa.align.ridge_fit import RidgeFit
+from hippa.numerics import norm
+
+# Student's degrees of freedom. They matter only where the target has few columns.
+FREEDOM = 4.0
+# The share of the targets' mean variance that is added to both covariances, beyond what few rows call for.
+SHRINKAGE = 0.01
+
+
+class Scorer:
+    """The score is log(the target's distance from the targets' mean / its distance from its prediction).
+
+    Each distance is Mahalanobis, by the targets' and by the residuals' covariance. So it is a likelihood
+    ratio of two heavy-tailed laws: it stresses the directions that can be predicted, and sees size too.
+    """
+
+    def __init__(self, fit: RidgeFit) -> None:
+        self.weight, self.x_mean, self.y_mean = fit.weight, fit.x_mean, fit.y_mean
+        noise, whole = (
+            (rows.T @ rows).double() / fit.total
+            for rows in map(fit.weighted, (fit.left_out_residuals, fit.y))
+        )
+        floor = (SHRINKAGE + len(noise) / fit.rows) * float(whole.diagonal().mean()) or 1.0
+        identity = torch.eye(len(noise), dtype=torch.float64)
+        self._by_noise, self._by_whole = (
+            torch.linalg.solve_triangular(
+                torch.linalg.cholesky(part + floor * identity), identity, upper=False
+            ).T.to(fit.x.dtype)
+            for part in (noise, whole)
+        )
+
+    def targets(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Their coordinates, in which distances to predictions are plain, and the scores' numerators."""
+        y = y - self.y_mean
+        return y @ self._by_noise, vector_norm(y @ self._by_whole, dim=1).square() + FREEDOM
+
+    def predictions(self, x: Tensor) -> Tensor:
+        return (x - self.x_mean) @ (self.weight.T @ self._by_noise)
+
+    def score(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Scores and residual norms, for pairs that the fit did not see."""
+        residuals = torch.addmm(y - self.y_mean, x - self.x_mean, self.weight.T, alpha=-1)
+        numerators = vector_norm((y - self.y_mean) @ self._by_whole, dim=1).square() + FREEDOM
+        return _score(numerators, vector_norm(residuals @ self._by_noise, dim=1).square()), vector_norm(
+            residuals, dim=1
+        )
+
+    def p_value(self, fit: RidgeFit) -> float:
+        """The chance that unrelated sides would agree this well: Mantel's test, by its first two moments.
+
+        It asks whether rows with similar sources have similar targets.
+        """
+        u, v = fit.weighted(fit.coordinates), fit.weighted(fit.y @ self._by_whole)
+        if not (u.any() and v.any()):
+            return 1.0
+        u, v = u / vector_norm(u), v / vector_norm(v)
+        couples = len(u) * (len(u) - 1)
+        own_u, own_v = (vector_norm(side, dim=1).double().square() for side in (u, v))
+        uu, vv, uv = (norm(a.T @ b) ** 2 for a, b in ((u, u), (v, v), (u, v)))
+        spread_u, spread_v = (
+            max(total - float(own @ own) - 1 / couples, 1e-30) for total, own in ((uu, own_u), (vv, own_v))
+        )
+        z = (uv - float(own_u @ own_v) - 1 / couples) / math.sqrt(2 * spread_u * spread_v / couples)
+        freedom = 1 / (uu * vv)
+        return float(chi2.sf(freedom + z * math.sqrt(2 * freedom), freedom))
+
+    def score_left_out(self, fit: RidgeFit, y: Tensor, shuffles: int) -> tuple[Tensor, Tensor]:
+        """The scores of the fit's own pairs and of shuffled ones. The rows' order must mean nothing.
+
+        No row may help to score itself, through the map or through a covariance. Otherwise a mismatch
+        that once got weight would look better for it, and keep it.
+        """
+        shares = fit.weights / fit.total
+        targets, numerators = self.targets(y)
+        numerators = (numerators - FREEDOM) / (1 - shares * (numerators - FREEDOM)).clamp_min(1e-3) + FREEDOM
+        residuals = fit.left_out_residuals @ self._by_noise
+        predictions = targets - residuals
+        sizes = vector_norm(residuals, dim=1).square()
+        # Sherman and Morrison: without row j, a squared distance gains this times <a, residual j>^2.
+        gains = shares / (1 - shares * sizes).clamp_min(1e-3)
+        shuffled = []
+        for shift in range(1, min(shuffles + 1, len(y))):
+            influence = fit.weights * vecdot(fit.coordinates, fit.coordinates.roll(shift, 0))
+            apart = torch.addcmul(targets, influence[:, None], residuals).sub_(predictions.roll(shift, 0))
+            squared = vector_norm(apart, dim=1).square() + gains * vecdot(apart, residuals).square()
+            shuffled.append(_score(numerators, squared))
+        return _score(numerators, sizes + gains * sizes.square()), torch.cat(shuffled)
+
+
+def all_scores(predictions: Tensor, targets: Tensor, numerators: Tensor) -> Tensor:
+    """Of every prediction (rows) with every target (columns)."""
+    squared = torch.addmm(targets.square().sum(1), predictions, targets.T, alpha=-2)
+    squared += predictions.square().sum(1, keepdim=True)
+    return squared.clamp_min_(0).add_(FREEDOM).div_(numerators).log_().mul_(-0.5)
+
+
+def _score(numerators: Tensor, squared_distances: Tensor) -> Tensor:
+    return (numerators / (squared_distances + FREEDOM)).log() / 2

@@ -1,0 +1,1 @@
+"""Vectors in the files that people have."""

@@ -1,0 +1,51 @@
+"""Ctrl-C, SIGTERM and a lost terminal all end a command in the same orderly way."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        self.exit_code = 128 + number
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise Interrupted(number)
+
+
+@contextmanager
+def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    # nohup ignores SIGHUP on purpose.
+    numbers = [n for n in ENDINGS if n.name != "SIGHUP" or signal.getsignal(n) is not signal.SIG_IGN]
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, old in previous.items():
+            signal.signal(number, old)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    with _handled_by(_interrupt):
+        yield
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """A signal waits until the block ends, unless a second one follows it."""
+    caught: list[int] = []
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        if caught:
+            raise Interrupted(number)
+        caught.append(number)
+
+    with _handled_by(hold):
+        yield
+    if caught:
+        raise Interrupted(caught[0])

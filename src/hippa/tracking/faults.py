@@ -1,0 +1,34 @@
+"""From an error of MLflow, its database or the disk, to its cause and remedy."""
+
+import re
+from pathlib import Path
+
+import mlflow
+
+_CAUSES = {
+    r"disk is full|no space left|quota exceeded": "the disk is full. Free some space",
+    r"readonly|read-only|permission denied|unable to open database": (
+        "its folder is read-only or not yours. Make it writable, or set tracking.uri"
+    ),
+    r"not a database|malformed": "that file is not a whole SQLite database. Restore it, or set tracking.uri",
+    r"database is locked": "another program holds its lock. Close that, or use a server",
+    r"connection|timed? ?out|max retries": "the server does not answer. Start it, or check the address",
+    r"code 40[13]|unauthenticated|permission_denied|invalid host": (
+        "the server refused us. "
+        "Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or check its allowed hosts"
+    ),
+    r"no module named": "its database driver is missing. Install that, or track to an MLflow server",
+}
+
+
+def explain(error: BaseException) -> str:
+    text = str(error)
+    if found := re.search(r"out-of-date database schema \(found version (\w+)", text):
+        migrations = Path(mlflow.__file__).parent / "store/db_migrations/versions"
+        if any(migrations.glob(f"{found[1]}*")):
+            return "it is from an older MLflow. Back it up, and run `mlflow db upgrade URI`"
+        return f"it is from a newer MLflow than this {mlflow.__version__}. Run `pip install --upgrade mlflow`"
+    for pattern, cause in _CAUSES.items():
+        if re.search(pattern, text, re.IGNORECASE):
+            return cause
+    return f"{(text.splitlines() or [type(error).__name__])[0][:300].rstrip('.')}. Check its URI"

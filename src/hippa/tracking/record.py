@@ -1,0 +1,50 @@
+"""A run as plain data, which can wait on disk. This module does not import MLflow."""
+
+import json
+import time
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+from hippa.errors import InputError
+
+FORMAT_VERSION = "1"
+FILE_NAME, ARTIFACTS = "run.json", "artifacts"
+
+
+def now() -> int:
+    return int(time.time() * 1000)
+
+
+@dataclass(frozen=True)
+class Record:
+    """`token` names this attempt at a cell, so that sending it twice makes one run."""
+
+    token: str
+    experiment: str
+    name: str
+    params: dict[str, str]
+    tags: dict[str, str]
+    status: str = "RUNNING"
+    curve: list[dict[str, float]] = field(default_factory=list)
+    started: int = field(default_factory=now)
+    ended: int | None = None
+    warnings: list[str] = field(default_factory=list)
+    error: str = ""
+
+    def closed(self, status: str, error: str = "") -> Self:
+        return replace(self, status=status, error=error, ended=now())
+
+    def write(self, folder: Path) -> None:
+        (folder / ARTIFACTS).mkdir(parents=True, exist_ok=True)
+        (folder / FILE_NAME).write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        try:
+            fields = json.loads((folder / FILE_NAME).read_text())
+            if fields.pop("format_version") == FORMAT_VERSION:
+                return cls(**fields)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"The result in {folder} is damaged. Delete it, and resume.") from error
+        raise InputError(f"The result in {folder} is from a newer hippa. Upgrade hippa.")
