@@ -10,8 +10,7 @@ data:
   test_share: 0.0
 
 optimizer:
-  max_steps: 2  # the weights' own map is already near the minimum
-  tolerance: 1.0e-3
+  max_steps: 1  # the weights' own map is already near the minimum
 
 tracking:
   experiment: align

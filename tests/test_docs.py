@@ -7,8 +7,11 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
+import yaml
 
-from hippa.paths import CHECKOUT
+from hippa.experiment.settings import flatten
+from hippa.paths import CHECKOUT, CONFIGS
 from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
 
@@ -20,6 +23,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/theory.md"])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
     examples = blocks(page, "python")
     assert examples
     exec("\n".join(examples), {})
@@ -61,3 +65,16 @@ def test_the_paper_map_names_code_and_tests_that_exist():
     assert not [
         name for name in re.findall(r"`([\w/]+\.py)`", page) if not (CHECKOUT / "src/hippa" / name).exists()
     ]
+
+
+def test_the_manual_names_every_option_and_key():
+    manual = "".join(page.read_text() for page in CHECKOUT.glob("docs/*.md"))
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    for path in CONFIGS.rglob("*.yaml"):
+        config = {
+            key: value
+            for key, value in yaml.safe_load(path.read_text()).items()
+            if key not in ("defaults", "hydra", "study")
+        }
+        wanted = {path.stem, *(key.rpartition(".")[2] for key, _ in flatten(config))}
+        assert wanted - named <= {"_target_"}, path

@@ -55,6 +55,7 @@ FILES = {
     "numbered_header.csv": (text(FRAME.to_csv(index=False)), None),
     "bare_index.csv": (text(FRAME.to_csv(header=False)), None),
     "marked.csv": (text(NAMED.assign(id=IDS).to_csv(index=False), "utf-8-sig"), IDS),
+    "reordered.csv": (text(NAMED.iloc[:, ::-1].assign(id=[9.0, 2, 7, 5]).to_csv(index=False)), list("9275")),
     "label.csv": (text(NAMED.assign(label=[1, 0, 0, 1]).to_csv(index=False)), None),
     "unicode.tsv": (text(NAMED.to_csv(sep="\t", lineterminator="\r\n"), "utf-16"), None),
     "german.csv": (text("sep=;\n" + NAMED.to_csv(sep=";", decimal=",", index=False)), None),
@@ -115,6 +116,7 @@ def test_a_truncated_file_is_refused(name, tmp_path):
         ("0,5\n1,25\n0,75\n", "decimal comma"),
         ('v\n"[0.1 ... 0.3]"\n', "shortened"),
         ('v\n"[1, 2]"\n"[1, 2]"\n"[3]"\n', "row 2"),
+        ("id,a\nx,0.5\ny,1.5\nTotal,2.0\n", "total of the others"),
         ("", "no rows"),
     ],
 )

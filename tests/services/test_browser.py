@@ -17,7 +17,7 @@ def rendered(link, folder):
         f"--user-data-dir={folder}/browser",
     ]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    command = [browser, *flags, "--window-size=1600,1000", "--virtual-time-budget=30000", "--dump-dom", link]
+    command = [browser, *flags, "--window-size=2400,2400", "--virtual-time-budget=30000", "--dump-dom", link]
     return html.unescape(
         subprocess.run(command, capture_output=True, text=True, timeout=200, check=True).stdout
     )

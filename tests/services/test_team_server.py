@@ -22,10 +22,18 @@ PASSWORD = secrets.token_hex(8) + "@/:"
 
 def compose(**variables):
     program = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
-    command = [*program, "--env-file", os.devnull, "--file", CHECKOUT / "docker-compose.yml", "config"]
-    return subprocess.run(
-        command, env={"PATH": os.environ["PATH"], **variables}, capture_output=True, text=True
-    )
+    with tempfile.NamedTemporaryFile() as no_settings:  # In place of a developer's own .env.
+        command = [
+            *program,
+            "--env-file",
+            no_settings.name,
+            "--file",
+            CHECKOUT / "docker-compose.yml",
+            "config",
+        ]
+        return subprocess.run(
+            command, env={"PATH": os.environ["PATH"], **variables}, capture_output=True, text=True
+        )
 
 
 @pytest.fixture

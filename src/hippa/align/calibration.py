@@ -8,7 +8,7 @@ from scipy.special import expit
 
 BINS = 400
 # Twice the log-likelihood that a mismatched share must gain over none.
-EVIDENCE = 6.0
+EVIDENCE = 12.0
 # Below this quantile of the shuffled scores, right pairs may thin out faster.
 KNOT = 0.95
 MAX_SLOPE = 50.0

@@ -10,7 +10,7 @@ from torch import Tensor
 from hippa.errors import InputError
 
 # Numbers in one block, and in the sample on which the pairs are first judged.
-BLOCK_SIZE, SAMPLE_SIZE = 4_000_000, 30_000_000
+BLOCK_SIZE, SAMPLE_SIZE = 1_500_000, 30_000_000
 # Below this many multiplications in a product, float64 costs nothing that a user would notice.
 SMALL_WORK = 1e8
 # Entries are clipped at this many typical row norms. Such a row is flagged in any case.
@@ -24,12 +24,14 @@ class Side:
     typical_norm: float
     dtype: type[np.floating]
 
-    def take(self, rows: np.ndarray | slice) -> Tensor:
-        block = np.subtract(
-            self.array[rows], self.centre, dtype=np.result_type(self.centre, self.dtype), order="C"
+    def take(self, rows: np.ndarray) -> Tensor:
+        """In place on the one copy that indexing makes: a pass over a large file is bound by memory."""
+        block = torch.from_numpy(
+            np.ascontiguousarray(self.array[rows], np.result_type(self.centre, self.dtype))
         )
         limit = CLIP * self.typical_norm
-        return torch.from_numpy(block.clip(-limit, limit, out=block).astype(self.dtype, copy=False))
+        block.sub_(torch.from_numpy(self.centre)).clamp_(-limit, limit)
+        return block.float() if self.dtype is np.float32 else block
 
 
 @dataclass(frozen=True)

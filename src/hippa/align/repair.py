@@ -11,8 +11,8 @@ from hippa.align.scorer import Scorer, all_scores
 
 CANDIDATES = 8
 # Beyond this many flagged pairs, targets are grouped into cells and each source searches only a few.
-MAX_EXHAUSTIVE, CELL_ROWS, CELLS_SEARCHED = 20_000, 1500, 3
-TILE = 4096
+MAX_EXHAUSTIVE, CELL_ROWS, CELLS_SEARCHED = 20_000, 1000, 3
+TILE = 2048
 OFFSETS = (1, -1, 2, -2)
 
 
@@ -30,8 +30,7 @@ def find_partners(
     partner, score = np.full(len(pairs), -1), np.full(len(pairs), np.nan)
     taken = np.zeros(len(pairs), bool)
     while len(order):  # Greedily: each round takes the edges that are the best of both their ends.
-        by_source, by_target = (np.unique(end[order], return_index=True)[1] for end in (sources, targets))
-        chosen = order[np.intersect1d(by_source, by_target)]
+        chosen = order[_first_of_its_kind(sources[order]) & _first_of_its_kind(targets[order])]
         partner[sources[chosen]], score[sources[chosen]] = targets[chosen], scores[chosen]
         taken[targets[chosen]] = True
         order = order[(partner[sources[order]] < 0) & ~taken[targets[order]]]
@@ -39,6 +38,12 @@ def find_partners(
 
 
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _first_of_its_kind(rows: np.ndarray) -> np.ndarray:
+    places, first = np.arange(len(rows)), np.full(rows.max() + 1, len(rows))
+    np.minimum.at(first, rows, places)
+    return first[rows] == places
 
 
 def _neighbour_edges(pairs: CentredPairs, scorer: Scorer, flagged: np.ndarray) -> Iterator[Edges]:

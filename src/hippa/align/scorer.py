@@ -37,6 +37,7 @@ class Scorer:
             ).T.to(fit.x.dtype)
             for part in (noise, whole)
         )
+        self._whitened_map = self.weight.T @ self._by_noise
 
     def targets(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Their coordinates, in which distances to predictions are plain, and the scores' numerators."""
@@ -44,7 +45,7 @@ class Scorer:
         return y @ self._by_noise, vector_norm(y @ self._by_whole, dim=1).square() + FREEDOM
 
     def predictions(self, x: Tensor) -> Tensor:
-        return (x - self.x_mean) @ (self.weight.T @ self._by_noise)
+        return (x - self.x_mean) @ self._whitened_map
 
     def score(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Scores and residual norms, for pairs that the fit did not see."""

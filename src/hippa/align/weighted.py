@@ -115,7 +115,7 @@ def robust_map(weighing: Weighing, orthogonal: bool) -> tuple[Tensor, Tensor]:
     problem = WeightedDistillation(weighing, Huber.calibrated(scale_sample(weighing), quantile=0.5))
     if orthogonal:
         return problem.orthogonal_map()
-    return problem.unpack(minimize(problem, problem.start(), max_steps=2, tolerance=1e-3).x)
+    return problem.unpack(minimize(problem, problem.start(), max_steps=1).x)
 
 
 def adapter_of(weighing: Weighing, weight: Tensor, bias: Tensor, orthogonal: bool) -> Adapter:

@@ -82,14 +82,18 @@ def from_columns(columns: list[Column], request: Request) -> Vectors:
     ]:
         notes.append(f"these columns were not used: {', '.join(unused[:8])}.")
     values = np.column_stack([column.numbers for column in features if column.numbers is not None])
+    if id_column and _is_total(id_column.cells[-1], values):
+        raise InputError("its last row is the total of the others. Delete that row.")
     if id_column is None:
         return Vectors(values, notes=notes)
     counting = (
         id_column.is_counting and not _ID_NAME.fullmatch(id_column.name or "") and request.id_column is None
     )
-    return Vectors(
-        values, ["" if cell is None else str(cell) for cell in id_column.cells.tolist()], counting, notes
-    )
+    return Vectors(values, _id_texts(id_column), counting, notes)
+
+
+def _is_total(label: object, values: np.ndarray) -> bool:
+    return str(label).lower() in ("total", "sum") and np.allclose(values[-1], values[:-1].sum(0), atol=0.01)
 
 
 def _is_index(column: Column) -> bool:
@@ -123,8 +127,20 @@ def _dimension_columns(columns: list[Column]) -> list[Column]:
     stems = [re.sub(r"\d+", "0", column.name or "") for column in numeric]
     stem, count = Counter(stems).most_common(1)[0] if stems else ("", 0)
     if "0" in stem and count > max(1, len(numeric) / 2):
-        return [column for column, own in zip(numeric, stems, strict=True) if own == stem or "0" in own]
+        series = [column for column, own in zip(numeric, stems, strict=True) if "0" in own]
+        return sorted(series, key=_place_in_series) if count == len(series) else series
     return [column for column in numeric if not _ID_NAME.fullmatch(column.name or "")]
+
+
+def _place_in_series(column: Column) -> list[int]:
+    """Two exports of one model must agree, though one has its columns as dim_1, dim_10, dim_2."""
+    return [int(number) for number in re.findall(r"\d+", column.name or "")]
+
+
+def _id_texts(column: Column) -> list[str]:
+    texts = ["" if cell is None else str(cell) for cell in column.cells.tolist()]
+    # A table with one missing id turns every 17 into 17.0.
+    return [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts] if column.numbers is not None else texts
 
 
 def _numeric_id(features: list[Column]) -> Column | None:
