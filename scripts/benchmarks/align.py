@@ -4,6 +4,7 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,14 @@ from hippa.data.files import read_pairs
 from hippa.scores import top1
 
 RATIOS = (0.0, 0.2, 0.5, 0.8)
+PENALTIES = np.logspace(-4, 4, 17)
 # One fit per target column takes minutes beyond this, so it runs at one ratio and only below this size.
 MAX_HUBER_WORK = 2e8
 Map = Callable[[np.ndarray], np.ndarray]
 
 
 def ridge(x: np.ndarray, y: np.ndarray) -> Map:
-    return RidgeCV(np.logspace(-4, 4, 17)).fit(x, y).predict
+    return RidgeCV(PENALTIES).fit(x, y).predict
 
 
 def procrustes(x: np.ndarray, y: np.ndarray) -> Map:
@@ -40,11 +42,13 @@ def huber(x: np.ndarray, y: np.ndarray) -> Map:
     return MultiOutputRegressor(HuberRegressor()).fit(x, y).predict
 
 
-def ransac(x: np.ndarray, y: np.ndarray) -> Map:
-    """Its default threshold suits one column. This one keeps the better half of a ridge fit's rows."""
-    threshold = np.median(np.abs(ridge(x, y)(x) - y).sum(1))
-    options = {"min_samples": 2 * x.shape[1], "residual_threshold": threshold, "random_state": 0}
-    return RANSACRegressor(Ridge(), **options).fit(x, y).predict
+def ransac(x: np.ndarray, y: np.ndarray) -> Iterator[Map]:
+    """Its defaults suit one column. So it gets four settings, of which the best on held-out rows counts."""
+    first = RidgeCV(PENALTIES).fit(x, y)
+    thresholds = np.quantile(np.abs(first.predict(x) - y).sum(1), [0.5, 0.95])
+    for threshold, rows in product(thresholds, (2 * x.shape[1], len(x) // 2)):
+        options = {"min_samples": rows, "residual_threshold": threshold, "max_trials": 50, "random_state": 0}
+        yield RANSACRegressor(Ridge(first.alpha_), **options).fit(x, y).predict
 
 
 def plain_sqc(x: np.ndarray, y: np.ndarray) -> Map:
@@ -82,10 +86,9 @@ def compare(source: np.ndarray, target: np.ndarray) -> Iterator[str]:
         aligner = hippa.RobustAligner().fit(x, given)
         slowdown = (time.perf_counter() - start) / seconds(lambda: ridge(x, given))  # noqa: B023
         affordable = ratio == 0.5 and x.size * y.shape[1] <= MAX_HUBER_WORK
-        peers = [
-            score(peer(x, given)) if peer is not huber or affordable else np.nan
-            for peer in (ridge, procrustes, huber, ransac, plain_sqc)
-        ]
+        peers = [score(peer(x, given)) for peer in (ridge, procrustes)]
+        peers += [score(huber(x, given)) if affordable else np.nan, max(map(score, ransac(x, given)))]
+        peers += [score(plain_sqc(x, given))]
         flagged = aligner.mismatch_probability_ > 0.5
         flags = [wrong[flagged].mean(), flagged[wrong].mean()] if ratio else [np.nan] * 2
         values = [ratio, score(ridge(x[~wrong], y[~wrong])), score(aligner.predict), *peers]

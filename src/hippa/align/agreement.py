@@ -15,7 +15,7 @@ from hippa.errors import InputError, whole
 
 Tell = Callable[[str], None]
 # A repair joins the fit if it scores above this quantile of the right pairs' scores.
-SURE_QUANTILE = 0.1
+SURE_QUANTILE = 0.5
 # In float32, a residual below this share of the targets' size is too near rounding to choose a ridge by.
 NEARLY_EXACT = 1e-2
 
