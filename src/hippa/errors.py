@@ -1,7 +1,7 @@
 """The error for bad input, and the checks that raise it."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 
@@ -26,6 +26,6 @@ def within(name: str, value: Any, low: float = 0, high: float = math.inf) -> flo
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    if not (_is_number(value) and isinstance(value, Integral) and int(value) >= least):
+    if not (_is_number(value) and value == int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)

@@ -1,6 +1,7 @@
 """Small helpers that keep high powers and long sums within a float's range."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,3 +30,8 @@ def penalty(length: float, p: float, beta: float) -> float:
 def as_tensor(array: np.ndarray) -> Tensor:
     """In float64. Arrays from files may be read-only, or of a type that torch lacks."""
     return torch.from_numpy(np.require(array, np.float64, ["C", "W"]))
+
+
+def floating(values: Any) -> Tensor:
+    is_float = isinstance(values, Tensor) and values.is_floating_point()
+    return values if is_float else as_tensor(np.asarray(values))

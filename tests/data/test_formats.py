@@ -56,6 +56,13 @@ FILES = {
     "bare_index.csv": (text(FRAME.to_csv(header=False)), None),
     "marked.csv": (text(NAMED.assign(id=IDS).to_csv(index=False), "utf-8-sig"), IDS),
     "reordered.csv": (text(NAMED.iloc[:, ::-1].assign(id=[9.0, 2, 7, 5]).to_csv(index=False)), list("9275")),
+    "prose.csv": (LISTS.assign(text=["see Smith; 2019; p 4", "a | 2024 | b", "a; 7; b", "c"]).to_csv, IDS),
+    "much_text.csv": (NAMED.assign(id=IDS, **dict.fromkeys("abcdefg", "x")).to_csv, IDS),
+    "key_after_index.csv": (
+        pd.concat([pd.Series(list("wxyz"), name="name"), FRAME], axis=1).to_csv,
+        list("wxyz"),
+    ),
+    "tokens.parquet": (LISTS.assign(tokens=[[1], [1, 2], [1, 2, 3], [4]]).to_parquet, IDS),
     "label.csv": (text(NAMED.assign(label=[1, 0, 0, 1]).to_csv(index=False)), None),
     "unicode.tsv": (text(NAMED.to_csv(sep="\t", lineterminator="\r\n"), "utf-16"), None),
     "german.csv": (text("sep=;\n" + NAMED.to_csv(sep=";", decimal=",", index=False)), None),
@@ -117,6 +124,7 @@ def test_a_truncated_file_is_refused(name, tmp_path):
         ('v\n"[0.1 ... 0.3]"\n', "shortened"),
         ('v\n"[1, 2]"\n"[1, 2]"\n"[3]"\n', "row 2"),
         ("id,a\nx,0.5\ny,1.5\nTotal,2.0\n", "total of the others"),
+        ("".join(f"{5000 + n // 3},0.5,{n}.25\n" for n in range(60)), "like an id"),
         ("", "no rows"),
     ],
 )
@@ -131,7 +139,7 @@ def test_the_user_settles_what_is_an_id(tmp_path):
     assert read(tmp_path / "a.csv", "1").ids == IDS
     assert read(tmp_path / "a.csv", "none").values[:, 0].tolist() == [7, 12, 3, 40]
     np.save(tmp_path / "a.npy", np.c_[range(4), VALUES])
-    assert "counts the rows" in read(tmp_path / "a.npy").notes[0]
+    assert "looks like an id" in read(tmp_path / "a.npy").notes[0]
 
 
 def test_a_pickle_is_never_run(tmp_path):
@@ -166,11 +174,21 @@ def test_rows_are_joined_by_id_and_strays_are_reported(tmp_path):
     assert len(origin.notes) == 3
 
 
-@pytest.mark.parametrize("other", [FRAME.set_axis(range(1, 5)), FRAME.iloc[[2, 0, 3, 1]]])
-def test_an_index_pairs_rows_rightly_whether_it_counts_from_one_or_was_shuffled(other, tmp_path):
-    FRAME.to_csv(tmp_path / "a.csv")
-    other.to_csv(tmp_path / "b.csv")
-    np.testing.assert_array_equal(read_pairs(tmp_path / "a.csv", tmp_path / "b.csv")[0].target, VALUES)
+def test_an_index_from_one_does_not_shift_rows_and_a_shuffled_one_is_asked_about(tmp_path):
+    names = tmp_path / "a.csv", tmp_path / "b.csv"
+    FRAME.to_csv(names[0])
+    FRAME.set_axis(range(1, 5)).to_csv(names[1])
+    np.testing.assert_array_equal(read_pairs(*names)[0].target, VALUES)
+    FRAME.iloc[[2, 0, 3, 1]].to_csv(names[1])
+    with pytest.raises(InputError, match="shuffled"):
+        read_pairs(*names)
+    np.testing.assert_array_equal(read_pairs(*names, "1")[0].target, VALUES)
+    np.testing.assert_array_equal(read_pairs(*names, "none")[0].target, VALUES[[2, 0, 3, 1]])
+
+
+def test_a_row_of_empty_cells_is_reported(tmp_path):
+    FRAME.reindex([0, 9, 1, 2, 3]).to_csv(tmp_path / "a.csv", index=False)
+    assert "first on line 3" in read(tmp_path / "a.csv").notes[0]
 
 
 @pytest.mark.parametrize("suffix", WRITERS)

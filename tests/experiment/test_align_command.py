@@ -110,3 +110,7 @@ def test_unrelated_sides_and_the_orthogonal_option(tmp_path, capsys):
     assert "seem unrelated" in (tmp_path / "out/index.html").read_text()
     weight = np.load(tmp_path / "out/adapter.npz")["weight"]
     np.testing.assert_allclose(weight.T @ weight, np.eye(12), atol=1e-12)
+
+
+def test_an_input_is_never_overwritten(folder, capsys):
+    assert align(folder, "out/pairs.csv", "y.csv") == 1 and "would overwrite" in capsys.readouterr().err

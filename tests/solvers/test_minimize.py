@@ -58,6 +58,7 @@ def test_noisy_lad_matches_a_linear_program(seed):
             torch.zeros(2, 1, 3, dtype=torch.int64),
             torch.ones(2, 1, 3).double(),
         ),
+        (lambda x: (x - 0.1).square().sum() - 0.03, double(0, 0, 0), double(0.1, 0.1, 0.1)),
         (lambda x: (x - 1).abs().sum() - 1e6, double(1, 1), double(1, 1)),
         (lambda x: (x - 1).square().sum() + 1e6, double(0, 5), double(1, 1)),
     ],

@@ -1,6 +1,7 @@
 import copy
 import io
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -64,7 +65,7 @@ def test_a_resumed_run_has_the_same_bits(data, inner, batches):
         return parameters_to_vector(model.parameters())
 
     rule = hippa.solvers.ModelGapRule(max_inner_steps=3)
-    model, optimizer = build(p=2.5)
+    model, optimizer = build(p=np.float64(2.5))
     halfway = train(model, optimizer)
     saved = io.BytesIO()
     torch.save([model.state_dict(), optimizer.state_dict()], saved)
@@ -138,6 +139,7 @@ def test_mistakes_are_named():
     weight = nn.Parameter(torch.ones(2))
     for groups, options, message in [
         ([weight], {"p": 1}, "greater than 1"),
+        ([weight], {"lr": 0.1}, "no learning rate"),
         ([weight], {"beta": -1}, "beta must be"),
         ([{"params": [weight], "lr": 0.1}], {}, "no learning rate"),
         ([{"params": [weight]}, {"params": [nn.Parameter(torch.ones(1))], "p": 2}], {}, "same p"),
@@ -151,3 +153,26 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(InputError, match=message):
             hippa.HiPPA([weight]).step(closure)
+
+
+@pytest.mark.parametrize("first_error", [0, 1e-4])
+def test_an_easy_first_batch_does_not_cripple_later_steps(data, first_error):
+    model = nn.Linear(4, 2)
+    optimizer = hippa.HiPPA(model.parameters())
+    optimizer.step(closure_for(model, data[0], model(data[0]).detach() + first_error))
+    for _ in range(25):
+        rows = torch.randperm(256)[:32]
+        optimizer.step(closure_for(model, data[0][rows], data[1][rows]))
+    assert (model(data[0]) - data[1]).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_trains_to_its_rounding(data, dtype):
+    model, (source, target) = nn.Linear(4, 2).to(dtype), (side.to(dtype) for side in data)
+    optimizer = hippa.HiPPA(model.parameters())
+
+    def closure():
+        (loss := nn.functional.mse_loss(model(source), target)).backward()
+        return loss
+
+    assert [optimizer.step(closure) for _ in range(15)][-1] < 1e-2

@@ -110,3 +110,10 @@ def test_a_failed_assumption_is_named():
         assert not loss.constants() and reason in loss.constants().note
     with pytest.raises(InputError, match="1/2"):
         hippa.theory.distance_bound(losses.SQC(1, 0.5).constants(), 1)
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: (x.cosh() - 1).sum(), lambda x: x.cosh().log().sum(), lambda x: (x.exp() - 1 - x).sum()]
+)
+def test_cancellation_is_no_witness_against_a_convex_function(fun):
+    assert not check(fun, torch.zeros(3), 1, 0.5, radius=0.1).violated

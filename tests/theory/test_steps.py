@@ -30,8 +30,7 @@ def path(profile, radius, p, beta, steps):
 )
 def test_exact_steps_on_quadratics(p, radii, point):
     assert path(losses.MSE().profile, 1, p, 1, 3)[1:] == pytest.approx(radii, rel=1e-9)
-    matrix, x = torch.diag(torch.tensor([1.0, 10])).double(), torch.ones(2).double()
-    assert theory.quadratic_prox(matrix, x, p, 1).tolist() == pytest.approx(point, rel=1e-9)
+    assert theory.quadratic_prox(np.diag([1, 10]), [1, 1], p, 1).tolist() == pytest.approx(point, rel=1e-9)
 
 
 def test_tiny_steps_keep_their_digits():

@@ -71,7 +71,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if hasattr(self, "feature_names_in_"):
             details["feature_names"] = self.feature_names_in_.astype(str)
         adapter = Adapter(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), details)
-        path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        path = Path(path) / FILE_NAME if Path(path).is_dir() or str(path).endswith("/") else Path(path)
         write_files(path.parent, {path.name: adapter.to_bytes()})
 
     @classmethod

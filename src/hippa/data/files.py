@@ -53,9 +53,17 @@ def read_pairs(
 
 def _only_counts(left: Vectors, right: Vectors) -> bool:
     """One file may count from 0 and the other from 1, and a join would then be off by a row."""
-    return (left.counting and right.counting) or (
-        (left.counting or right.counting) and set(left.ids or ()) != set(right.ids or ())
-    )
+    if (
+        left.counting != right.counting
+        and left.ids != right.ids
+        and set(left.ids or ()) == set(right.ids or ())
+    ):
+        raise InputError(
+            "One file's index counts its rows, and the other's is shuffled. "
+            "Give --id-column (data.id_column) "
+            "the index's name or number to join by it, or 'none' to pair the rows in their order."
+        )
+    return left.counting or right.counting
 
 
 def _join(

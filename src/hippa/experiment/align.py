@@ -33,6 +33,11 @@ def align(
     source: str, target: str | None, out: Path, id_column: str | None, orthogonal: bool, uri: str | None
 ) -> None:
     _require_folder(out)
+    for name in filter(None, (source, target)):
+        if Path(name).resolve() in [
+            (out / own).resolve() for own in (FILE_NAME, "pairs.csv", "skipped_ids.csv")
+        ]:
+            raise InputError(f"The results would overwrite {name}. Choose another --out.")
     cell = _cell({"source": source, "target": target, "id_column": id_column}, orthogonal)
     store = Store(uri)
     store.require_reachable()

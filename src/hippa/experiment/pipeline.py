@@ -60,7 +60,9 @@ def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
     corrupted = build("corruption", config["corruption"], target=data.train.target, rng=corruption_rng)
     warnings = list(data.origin.notes) if data.origin else []
     if config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target):
-        warnings.append("corruption.ratio changed no row. It needs a kind, as in corruption=shuffle.")
+        warnings.append(
+            "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle, and enough rows."
+        )
     weighing, seconds = None, 0.0
     if weighting:
         if target_of("problem", config["problem"])[0] is not Distillation or not like.is_cpu:

@@ -14,6 +14,8 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from threadpoolctl import threadpool_limits
+
 from hippa.signals import ENDINGS
 
 if TYPE_CHECKING:  # Loads torch, which the fork server should be loading at the same time.
@@ -127,6 +129,7 @@ def _post_mortem(worker: _Worker, folder: Path) -> tuple[str, str]:
 def _work(connection: Connection, folder: Path) -> None:
     from hippa.experiment.job import run_job
 
+    threadpool_limits(1, "blas")  # NumPy only makes the data, and its idle threads would spin on every core.
     # A terminal sends these to the whole group. The sweep decides what becomes of its workers.
     for number in ENDINGS:
         signal.signal(number, signal.SIG_DFL if number == signal.SIGTERM else signal.SIG_IGN)

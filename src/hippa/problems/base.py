@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from torch import Tensor
@@ -36,9 +37,9 @@ class Point:
     exact_step: Callable[[float, float], Tensor] | None = None
     precondition: Callable[[Tensor], Tensor] | None = None
 
-    @property
+    @cached_property
     def is_finite(self) -> bool:
-        return math.isfinite(self.value) and bool(self.gradient.isfinite().all())
+        return math.isfinite(self.value) and math.isfinite(self.gradient.sum())
 
 
 class Problem(Protocol):

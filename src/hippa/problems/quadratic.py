@@ -1,6 +1,7 @@
 """The exact high-order proximal step of a convex quadratic."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from hippa.errors import InputError, above
-from hippa.numerics import safe_exp, stiffness
+from hippa.numerics import floating, safe_exp, stiffness
 
 
 def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -> Tensor:
@@ -26,11 +27,12 @@ def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -
     return (-(rotated / (spectrum + shift)) @ basis.T).to(gradient.dtype)
 
 
-def quadratic_prox(matrix: Tensor, x: Tensor, p: float, beta: float) -> Tensor:
+def quadratic_prox(matrix: Any, x: Any, p: float, beta: float) -> Tensor:
     """The minimizer of <y, A y> / 2 + ||y - x||^p / (p beta), for a positive semidefinite A.
 
     The point itself is solved for, since one near 0 would be lost in the step's rounding.
     """
+    matrix, x = floating(matrix), floating(x)
     if x.ndim != 1 or matrix.shape != (len(x), len(x)):
         raise InputError("Give a vector x and a square matrix of its size.")
     spectrum, basis = torch.linalg.eigh((matrix + matrix.T).double() / 2)
@@ -50,7 +52,7 @@ def own_stiffness(sizes: np.ndarray, eigenvalues: np.ndarray, p: float, beta: fl
     def excess(log_length: float) -> float:
         """Falls strictly for every p > 1, and is zero at the step's own length."""
         shifted = eigenvalues + stiffness(safe_exp(log_length), p, beta)
-        return math.log(min(max(math.hypot(*(sizes / shifted)), 1e-300), 1e300)) - log_length
+        return math.log(min(max(math.hypot(*(sizes / shifted).tolist()), 1e-300), 1e300)) - log_length
 
     # `excess` holds the length within exp(-690.8) and exp(690.8), so these ends bracket the root.
     with np.errstate(over="ignore"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,18 +10,19 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from hippa.errors import above
-from hippa.numerics import norm
+from hippa.numerics import floating, norm
 
 # Shares of ||x|| at which the model's slope is sampled. A high order lands very near 0.
 _SHARES = np.unique(np.concatenate([np.geomspace(1e-150, 1, 300), np.linspace(0, 1, 2001)[1:]]))
 
 
-def radial_prox(profile: Callable[[Tensor], Tensor], x: Tensor, p: float, beta: float) -> Tensor:
+def radial_prox(profile: Callable[[Tensor], Tensor], x: Any, p: float, beta: float) -> Tensor:
     """The global minimizer of profile(||y||) + ||y - x||^p / (p beta), for a profile that does not fall.
 
     It lies between 0 and x. Every local minimum wider than ||x|| / 2000 is found, and the lowest wins.
     The new radius itself is solved for, since a small one would be lost in the step's rounding.
     """
+    x, profile = floating(x), getattr(profile, "profile", profile)  # One of our losses will do.
     p, beta, radius = above("p", p, 1), above("beta", beta), norm(x)
     if radius == 0:
         return x.clone()

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from hippa.report.study import HIGHER_IS_BETTER, Study, grouped, quality
+from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, grouped, quality
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
 from hippa.report.summaries import COSTS, RATIO
 
@@ -52,11 +52,7 @@ def performance_profiles(study: Study, looks: Looks) -> Iterator[Picture]:
 def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
     if not ({P, BETA} <= set(study.axes) and study.has_target):
         return
-    panels = {
-        title: members
-        for title, cells in study.panels(P, BETA).items()
-        if (members := [cell for cell in cells if {P, BETA} <= cell.setting.keys() and cell.costs(COSTS[0])])
-    }
+    panels = {title: list(filter(_has_one_beta, cells)) for title, cells in study.panels(P, BETA).items()}
     panels = {title: cells for title, cells in panels.items() if len(cells) > 1}
     if not panels:
         return
@@ -112,3 +108,12 @@ def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
     add_legend(figure)
     caption = "Breakdown curves: the median over seeds, with a band between the quartiles."
     yield Picture("breakdown", caption + left_out, figure)
+
+
+def _has_one_beta(cell: Cell) -> bool:
+    """Not a schedule, and not an automatic one."""
+    return (
+        P in cell.setting
+        and not cell.setting.get(BETA, "[").startswith("[")
+        and bool(cell.costs("grad_evals"))
+    )

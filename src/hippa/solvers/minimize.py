@@ -114,6 +114,7 @@ def _as_start(x0: Any) -> Tensor:
 
 
 def _as_problem(fun: Any, args: tuple[Any, ...], jac: Any, numpy: bool) -> Problem:
+    args = args if isinstance(args, tuple) else (args,)  # As in SciPy.
     if not callable(fun):
         if not hasattr(fun, "evaluate"):
             raise InputError(f"fun must be a function or a problem, got {type(fun).__name__}.")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hippa.numerics import norm, penalty, stiffness
@@ -23,20 +24,24 @@ class ProximalModel:
     beta: float
     evaluations: int = 0
     retries: int = 0
+    _measured: tuple[Point | None, float] = (None, 0.0)
 
     def evaluate(self, x: Tensor) -> Point:
         self.evaluations += 1
         return self.problem.evaluate(x)
 
     def length(self, point: Point) -> float:
-        return norm(point.x - self.center.x)
+        if point is self.center:
+            return 0.0
+        if point is not self._measured[0]:  # A trial is asked about several times in a row.
+            self._measured = point, norm(point.x - self.center.x)
+        return self._measured[1]
 
     def value(self, point: Point) -> float:
         return point.value + penalty(self.length(point), self.p, self.beta)
 
     def gradient(self, point: Point) -> Tensor:
-        step = point.x - self.center.x
-        return point.gradient + stiffness(norm(step), self.p, self.beta) * step
+        return point.gradient + stiffness(self.length(point), self.p, self.beta) * (point.x - self.center.x)
 
     def improves(self, point: Point, on: Point) -> bool:
         """Whether Q is lower there. A point with NaN or infinity never is."""
@@ -67,4 +72,8 @@ class InnerSolver(ABC):
 
 def natural_length(point: Point) -> float:
     """A first step in the problem's own units: the linear model reaches zero at |h| / ||gradient||."""
-    return max(abs(point.value) / (norm(point.gradient) or 1.0), 1e-6 * norm(point.x)) or 1.0
+    length, size = abs(point.value) / (norm(point.gradient) or 1.0), norm(point.x)
+    if size:
+        return max(length, 1e-6 * size)
+    # A value that is zero but for rounding, as of f(x) - f(0), says nothing about the units.
+    return length if length > 1000 * torch.finfo(point.x.dtype).eps else 1.0

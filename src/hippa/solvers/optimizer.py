@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -19,6 +20,7 @@ SHARED = ("p", "beta", "beta_growth", "beta_adaptive", "beta_min", "beta_max")
 # The first step goes at most this share of the way to where the loss's linear model reaches zero.
 FIRST_STEP_SHARE = 0.1
 AUTOMATIC_GROWTH = 10.0
+NO_RATE = "HiPPA has no learning rate. Remove lr; beta sets the length of its steps."
 
 
 class HiPPA(torch.optim.Optimizer):
@@ -46,7 +48,14 @@ class HiPPA(torch.optim.Optimizer):
         weight_decay: float = 0.0,
         inner: InnerChoice = "auto",
         inexactness: RuleChoice = None,
+        **unknown: Any,
     ) -> None:
+        if unknown:
+            raise InputError(
+                NO_RATE
+                if "lr" in unknown
+                else f"Unknown option {next(iter(unknown))!r}. See help(hippa.HiPPA)."
+            )
         if callable(beta):
             raise InputError("A function cannot be saved in a state_dict. Give beta as a list of values.")
         self.inner = QuasiNewton(steps=10) if inner == "auto" else inner_solver(inner)
@@ -60,8 +69,10 @@ class HiPPA(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if "lr" in param_group:
-            raise InputError("HiPPA has no learning rate. Remove lr; beta sets the length of its steps.")
+            raise InputError(NO_RATE)
         super().add_param_group(param_group)
+        # NumPy's numbers would not load with weights_only=True.
+        param_group.update({key: np.asarray(param_group[key]).tolist() for key in (*SHARED, "weight_decay")})
         try:
             if not all(
                 parameter.is_floating_point()
@@ -116,7 +127,7 @@ class HiPPA(torch.optim.Optimizer):
 
     def _restore(self, saved: Any, loop: ProximalPoint, problem: "_Closure", repeatable: bool) -> State:
         fresh = loop.start(problem.start, FIRST_STEP_SHARE ** (1 - loop.p))
-        if saved is None:
+        if saved is None or not saved["state"]["step"]:  # A batch with no gradient tells nothing.
             return fresh
         state = State(**saved["state"])
         # Curvature that was learnt on another batch, or for other parameters, would mislead.
@@ -125,6 +136,10 @@ class HiPPA(torch.optim.Optimizer):
         if saved["given_beta"] != self.param_groups[0]["beta"]:
             state.beta = state.first_beta = fresh.beta
         elif not repeatable and self.param_groups[0]["beta"] is None and loop.beta_rule.growth == 1:
+            # A first batch whose loss was near zero gave far too small a beta.
+            if abs(problem.start.value) > 2 * state.slope * state.distance:
+                state.slope, state.distance = fresh.slope, fresh.distance
+                state.first_beta = max(state.first_beta, fresh.beta)
             state.beta = state.first_beta
         return state
 

@@ -106,13 +106,12 @@ class ProximalPoint:
         state.longest_step = max(state.longest_step, step.step_length if step else 0)
         state.evaluations, state.retries = (0, 0) if step else (model.evaluations, model.retries + 1)
         trial = stepped.point if stepped else point
-        held_back = _held_back(model, trial)
-        hard = not held_back and (step is None or step.retries > 0 or _missed(step))
+        hard = (step is None or step.retries > 0 or _missed(step)) and not _held_back(model, trial)
         state.beta = self.beta_rule.next(model.beta, state.first_beta, state.step, hard)
         if state.longest_step > RUNAWAY * state.distance:
             termination = Termination.DIVERGED
-        elif termination is None and self._negligible(point, trial, state):
-            if held_back:
+        elif termination is None and self._negligible(model, trial, state):
+            if _held_back(model, trial):
                 termination = None if state.beta > model.beta else Termination.STALLED
             elif inner.failure_is_convergence(state.memory) or _flat(trial, state):
                 termination = Termination.CONVERGED
@@ -157,11 +156,12 @@ class ProximalPoint:
         )
         return Stepped(best, step), termination
 
-    def _negligible(self, old: Point, new: Point, state: State) -> bool:
+    def _negligible(self, model: ProximalModel, new: Point, state: State) -> bool:
+        old = model.center
         tolerance = torch.finfo(old.x.dtype).eps if self.tolerance is None else self.tolerance
         # A minimizer at the origin has no size of its own to compare a step with.
         size = max(norm(old.x), math.sqrt(tolerance) * state.longest_step)
-        return old.value - new.value <= tolerance * abs(old.value) or norm(new.x - old.x) <= tolerance * size
+        return old.value - new.value <= tolerance * abs(old.value) or model.length(new) <= tolerance * size
 
 
 def _missed(step: OuterStep) -> bool:

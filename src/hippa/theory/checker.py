@@ -98,7 +98,12 @@ class _Search:
     def __init__(self, fun: Any, minimizer: Tensor, radius: float, seed: int) -> None:
         self._problem = TorchFunction(fun) if callable(fun) else fun
         self._minimizer, self._radius, self._rng = minimizer, radius, np.random.default_rng(seed)
-        self._least = self._problem.evaluate(minimizer).value
+        try:
+            self._least = self._problem.evaluate(minimizer).value
+        except (RuntimeError, InputError) as error:
+            raise InputError(
+                f"fun fails at the minimizer. The check needs float64 throughout. ({error})"
+            ) from error
         if not math.isfinite(self._least):
             raise InputError("fun is not finite at the minimizer. Check both.")
         self.probes: list[_Probe] = []
@@ -148,7 +153,8 @@ class _Search:
         if not point.is_finite:
             return None
         gap, fall = point.value - self._least, float((point.gradient * offset).sum())
-        rounding = 100 * EPS * (abs(self._least) + norm(point.gradient) * norm(self._minimizer))
+        # The 1 allows for cancellation inside the function, as in cosh(x) - 1.
+        rounding = 100 * EPS * (1 + abs(self._least) + norm(point.gradient) * norm(self._minimizer))
         noise = MARGIN * abs(gap) + rounding
         if gap < -noise:
             raise InputError(

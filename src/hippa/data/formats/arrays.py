@@ -26,6 +26,11 @@ def read_numpy(path: Path, request: Request) -> Vectors:
     except InputError:
         raise
     except (ValueError, EOFError, BadZipFile, zlib.error) as error:
+        if "object" in str(error).lower() and "pickled (object) data" not in str(error):
+            raise InputError(
+                "it is no file of numbers, but of objects. "
+                "Save ids with .astype(str), and vectors as one matrix."
+            ) from error
         raise InputError(
             "it is not a whole .npy or .npz file of numbers. Save it again with numpy.save."
         ) from error

@@ -15,6 +15,7 @@ _ID_NAME = re.compile(
 _INDEX_NAME = re.compile(
     r"|unnamed: ?\d+|(__)?index(_level_\d+__)?|level_\d+|idx|row|#|no\.?|nr\.?", re.IGNORECASE
 )
+PROSE = ("text", "sentence", "title", "caption")  # Which may differ between the two sides.
 REMEDY = "Name it with --id-column (data.id_column), or give 'none' there if it is a feature."
 
 
@@ -44,7 +45,9 @@ class Column:
     @property
     def is_distinct(self) -> bool:
         """Nearly so, since ids may be repeated by mistake."""
-        return len(self.cells) > 2 and len(set(self.cells.tolist())) >= 0.8 * len(self.cells)
+        return (len(self.cells) > 2 or self.numbers is None) and len(set(self.cells.tolist())) >= 0.8 * len(
+            self.cells
+        )
 
     @property
     def is_counting(self) -> bool:
@@ -67,9 +70,7 @@ def from_columns(columns: list[Column], request: Request) -> Vectors:
     if request.id_column is None:
         if not vectors and (suspect := _numeric_id(features)) is not None:
             if not suspect.is_counting:
-                raise InputError(
-                    f"column {labels[id(suspect)]} holds distinct whole numbers, like an id. {REMEDY}"
-                )
+                raise InputError(f"column {labels[id(suspect)]} holds whole numbers, like an id. {REMEDY}")
             features = [column for column in features if column is not suspect]
             notes.append(f"column {labels[id(suspect)]} counts the rows, so it was not taken as a feature.")
             id_column = id_column or suspect
@@ -105,11 +106,12 @@ def _named_id(columns: list[Column], wanted: str | None) -> Column | None:
     if wanted == NO_ID:
         return None
     if wanted is not None:
+        # The number comes first, since pandas names its feature columns 0, 1, 2, ...
+        if wanted.isdigit() and 1 <= int(wanted) <= len(columns):
+            return columns[int(wanted) - 1]
         for column in columns:
             if column.name == wanted:
                 return column
-        if wanted.isdigit() and 1 <= int(wanted) <= len(columns):
-            return columns[int(wanted) - 1]
         raise InputError(f"it has no column {wanted!r}. Give the id column's name, or its number from 1.")
     named = [column for column in columns if _ID_NAME.fullmatch(column.name or "") and not column.is_vector]
     named = [column for column in named if (column.name or "").lower() == "id"] or named
@@ -147,6 +149,9 @@ def _numeric_id(features: list[Column]) -> Column | None:
     suspects = [column for column in features if column.is_whole and column.is_distinct]
     if counting := [column for column in suspects if column.is_counting and len(features) > 1]:
         return counting[0]
+    if not suspects and features and features[0].is_whole and len(set(features[0].cells.tolist())) >= 10:
+        fractional = sum(not column.is_whole for column in features) > len(features) / 2
+        return features[0] if fractional else None  # An id that repeats.
     # Where most columns are like that, the vectors are simply quantized.
     return suspects[0] if suspects and len(suspects) <= len(features) / 2 else None
 
@@ -156,8 +161,9 @@ def _unnamed_id(columns: list[Column], features: list[Column]) -> Column | None:
     left = [
         column for column in columns if not column.is_vector and all(column is not own for own in features)
     ]
-    if left and left[0] is columns[0] and left[0].numbers is None and left[0].is_distinct:
-        return left[0]
+    leading = columns[1:2] if columns[0].is_counting else columns[:1]
+    if leading and leading[0].numbers is None and leading[0].is_distinct and leading[0].name not in PROSE:
+        return leading[0]
     for column in left:
         if column.is_whole and column.is_distinct and not column.is_counting and not _is_index(column):
             raise InputError(

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 
@@ -25,10 +26,13 @@ def read_delimited(path: Path, request: Request) -> Vectors:
     csv.field_size_limit(2**24)
     with open_text(path) as file:
         head = list(islice(file, HEAD_LINES))
-        delimiter, width = _layout(head)
-        rows = _rows(chain(head, file), delimiter)
+        delimiter, width, usual_values = _layout(head)
+        blank: list[int] = []
+        rows = _rows(chain(head, file), delimiter, blank)
         first = list(islice(rows, HEAD_LINES))
-        start = next((place for place, (_, row) in enumerate(first) if _is_data(row, width)), None)
+        start = next(
+            (place for place, (_, row) in enumerate(first) if _is_data(row, width, usual_values)), None
+        )
         if start is None:
             raise InputError(
                 "it has no rows of numbers. Give one column per dimension, or a list in each row."
@@ -54,7 +58,13 @@ def read_delimited(path: Path, request: Request) -> Vectors:
         raise InputError(
             "its lines could be two whole numbers, or one with a decimal comma. Add a header, or use points."
         )
-    return from_columns(columns, request)
+    vectors = from_columns(columns, request)
+    if vectors.ids is None and (gaps := [line for line in blank if line > first[start][0]]):
+        vectors.notes.append(
+            f"{len(gaps)} row(s) of empty cells were skipped, first on line {gaps[0]}. "
+            "If they stand for missing vectors, the later rows have moved up."
+        )
+    return vectors
 
 
 def read_word_vectors(path: Path, request: Request) -> Vectors:
@@ -92,37 +102,50 @@ def read_word_vectors(path: Path, request: Request) -> Vectors:
     return Vectors(np.stack(vectors), None if request.id_column == NO_ID else words)
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """Those that are not empty, with their line numbers."""
+def _rows(lines: Iterable[str], delimiter: str, blank: list[int] | None = None) -> Iterator[Row]:
+    """Those that are not empty, with their line numbers. `blank` gets the lines of empty cells among them."""
     lines = (_UNQUOTED_LIST.sub(r'"\1"', line) if "[" in line and '"' not in line else line for line in lines)
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        yield from ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
+        passed: list[int] = []
+        for row in reader:
+            if any(map(str.strip, row)):
+                yield reader.line_num, row
+                if blank is not None:
+                    blank += passed
+                passed = []
+            elif len(row) > 1:
+                passed.append(reader.line_num)
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not valid CSV ({error}). Mend it.") from error
 
 
-def _layout(head: list[str]) -> tuple[str, int]:
-    """The first delimiter that parts most lines into numbers, and their usual count of cells."""
+def _layout(head: list[str]) -> tuple[str, int, int]:
+    """The delimiter that finds the most numbers in lines of one width; that width; and a line's numbers."""
+    best, found = 0, (",", 1, 1)
     for delimiter in DELIMITERS:
-        widths = Counter(len(row) for _, row in _rows(head, delimiter) if any(map(_is_value, row)))
+        rows = [row for _, row in _rows(head, delimiter) if any(map(_is_value, row))]
+        widths = Counter(map(len, rows))
         width = max(widths, key=lambda width: (widths[width], width), default=1)
-        if width > 1:
-            return delimiter, width
-    return ",", 1
+        usual = [row for row in rows if len(row) == width]
+        # A whole list outweighs the numbers that a wrong delimiter would find inside it.
+        score = sum(10**5 if LIST.match(cell.strip()) else _is_value(cell) for row in usual for cell in row)
+        if width > 1 and score > best and not (delimiter == " " and best):
+            best, found = score, (delimiter, width, median_low(sum(map(_is_value, row)) for row in usual))
+    return found
 
 
 def _is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell.strip()) or LIST.match(cell.strip()))
 
 
-def _is_data(row: list[str], width: int) -> bool:
+def _is_data(row: list[str], width: int, usual_values: int) -> bool:
     """Not a title or a header."""
     values = [cell for cell in row if _is_value(cell)]
     return any(LIST.match(cell.strip()) for cell in values) or (
-        bool(values) and 2 * len(values) >= min(width - 1, len(row) + 1)
+        2 * len(values) >= usual_values and 2 * len(row) > width
     )
 
 

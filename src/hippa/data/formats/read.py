@@ -44,12 +44,18 @@ def read_vectors(name: str | Path, request: Request, limited: bool = False) -> V
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     notes = vectors.notes
-    if values.shape[1] > 1 and vectors.ids is None and counts_rows(values[:10_000, 0].astype(np.float64)):
+    if vectors.ids is None and _starts_with_ids(values[:1000].astype(np.float64)):
         notes = [
             *notes,
-            "its first column counts the rows, and was taken as a feature. Drop it if it is an index.",
+            "its first column looks like an id, and was taken as a feature. Drop it if it is one.",
         ]
     return replace(vectors, values=values, notes=[f"{path}: {note}" for note in notes])
+
+
+def _starts_with_ids(values: np.ndarray) -> bool:
+    whole = (values == values.round()).all(0)
+    stands_out = whole[0] and whole.mean() <= 0.5 and len(np.unique(values[:, 0])) >= 10
+    return values.shape[1] > 1 and bool(stands_out or counts_rows(values[:, 0]))
 
 
 def _reader(path: Path) -> Callable[[Path, Request], Vectors]:

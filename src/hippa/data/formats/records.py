@@ -1,6 +1,7 @@
 """Parquet and JSON Lines."""
 
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,9 @@ def _compact(value: Any) -> Any:
 
 def _column(name: str, values: list[Any]) -> Column:
     cells = np.fromiter(values, dtype=object, count=len(values))
-    if any(isinstance(value, np.ndarray) for value in values):
+    if lengths := Counter(len(value) for value in values if isinstance(value, np.ndarray)):
+        if max(lengths.values()) < 0.6 * lengths.total():  # Token ids or the like, and no vector.
+            return Column(name, np.zeros(len(cells)), None)
         return Column(
             name, cells, stack_rows([v if isinstance(v, np.ndarray) else np.empty(0) for v in values], name)
         )

@@ -50,7 +50,8 @@ class QuasiNewton(InnerSolver):
             if trial is None:
                 model.retries += 1
                 memory.update(inverse=None, pairs=[], steps=MAX_SHORT_STEPS)
-                if direction is not None:
+                # A remembered length may be too short to change parameters of low precision.
+                if direction is not None or memory.pop("length", None):
                     continue
                 if (trial := _escape(model, point, memory)) is None:
                     return
