@@ -11,7 +11,7 @@ from hippa.align.ridge_fit import RidgeFit
 from hippa.align.weighted import robust_map
 from hippa.scores import MAX_GALLERY, r_squared, top1
 
-MIN_PAIRS, MAX_PAIRS = 100, 20_000
+MIN_PAIRS, MAX_PAIRS = 100, 12_000
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ def _cells(
     searched, homes = [], []
     for chunk in pairs.chunks(flagged):
         searched.append(closest(scorer.predictions(pairs.source.take(chunk)), CELLS_SEARCHED))
-        homes.append(closest(scorer.targets(pairs.target.take(chunk))[0], 1))
+        homes.append(closest(scorer.whitened(pairs.target.take(chunk)), 1))
     yield from zip(
         *(_members(np.concatenate(cells), flagged, count) for cells in (searched, homes)), strict=True
     )

@@ -39,10 +39,16 @@ class Scorer:
         )
         self._whitened_map = self.weight.T @ self._by_noise
 
+    def whitened(self, y: Tensor) -> Tensor:
+        """Targets in the coordinates of `predictions`, in which the residuals' distance is the plain one."""
+        return (y - self.y_mean) @ self._by_noise
+
     def targets(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Their coordinates, in which distances to predictions are plain, and the scores' numerators."""
-        y = y - self.y_mean
-        return y @ self._by_noise, vector_norm(y @ self._by_whole, dim=1).square() + FREEDOM
+        """Whitened, and with their scores' numerators."""
+        return self.whitened(y), self._numerators(y)
+
+    def _numerators(self, y: Tensor) -> Tensor:
+        return vector_norm((y - self.y_mean) @ self._by_whole, dim=1).square() + FREEDOM
 
     def predictions(self, x: Tensor) -> Tensor:
         return (x - self.x_mean) @ self._whitened_map
@@ -50,7 +56,7 @@ class Scorer:
     def score(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Scores and residual norms, for pairs that the fit did not see."""
         residuals = torch.addmm(y - self.y_mean, x - self.x_mean, self.weight.T, alpha=-1)
-        numerators = vector_norm((y - self.y_mean) @ self._by_whole, dim=1).square() + FREEDOM
+        numerators = self._numerators(y)
         return _score(numerators, vector_norm(residuals @ self._by_noise, dim=1).square()), vector_norm(
             residuals, dim=1
         )

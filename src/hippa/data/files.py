@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -97,11 +98,13 @@ def _join(
 
 def _digest(*names: str) -> str:
     paths = [Path(name).expanduser().resolve() for name in names]
-    parts = [_file_digest(path, path.stat().st_ctime_ns, path.stat().st_size) for path in paths]
+    versions = [(path.stat().st_ctime_ns, path.stat().st_size) for path in paths]
+    with ThreadPoolExecutor() as pool:
+        parts = list(pool.map(_file_digest, paths, versions))
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
 
 @lru_cache(16)
-def _file_digest(path: Path, *version: int) -> bytes:
+def _file_digest(path: Path, version: tuple[int, int]) -> bytes:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").digest()

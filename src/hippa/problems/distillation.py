@@ -77,28 +77,29 @@ class Distillation(AffineProblem):
         self._require_variable(x)
         transposed = x.T.contiguous()  # Both products are faster in this layout.
         gradient = torch.zeros_like(transposed)
-        total, weights = 0.0, []
+        norms, weights, trusts = [], [], []
         for source, target, trust in self._blocks():
             residual = torch.mm(source, transposed).sub_(target)
-            norms = torch.linalg.vector_norm(residual, dim=1)
-            losses = self.loss.profile(norms.double())
-            total += float(losses.sum() if trust is None else losses @ trust.double())
-            weights.append(self._weights(norms) if trust is None else self._weights(norms) * trust)
+            norms.append(torch.linalg.vector_norm(residual, dim=1))
+            weights.append(self._weights(norms[-1]))
+            if trust is not None:
+                weights[-1] = weights[-1] * trust
+                trusts.append(trust)
             gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / self._rows)
         gradient = gradient.T.contiguous()
-        value = total / self._rows
+        losses = self.loss.profile(torch.cat(norms).double())
+        value = float(losses @ torch.cat(trusts).double() / self._rows if trusts else losses.mean())
         curvature = partial(self._curvature, weights)
 
         def exact_step(p: float, beta: float) -> Tensor:
             return x + quadratic_step(gradient, curvature(), p, beta)
 
-        point = Point(x, value, gradient, curvature, precondition=self._whiten)
         # Exact types, since a subclass may have another profile.
-        if type(self.loss) is SQC:
-            return replace(
-                point, certificates=CappedCertificates(self.source, self.target, self.loss, self._ridges, x)
-            )
-        return replace(point, exact_step=exact_step) if type(self.loss) is MSE else point
+        loss, certificates = self.loss, None
+        if type(loss) is SQC:
+            certificates = CappedCertificates(self.source, self.target, loss, self._ridges, x)
+        exact = exact_step if type(loss) is MSE else None
+        return Point(x, value, gradient, curvature, certificates, exact, self._whiten)
 
     def _choose_ridge(self, norms: Tensor) -> None:
         ridge = self._given_ridge
