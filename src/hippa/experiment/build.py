@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -27,9 +26,9 @@ def build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
             key: value for key, value in node.items() if isinstance(value, str) and not key.startswith("_")
         }
         others = {key: value for key, value in node.items() if key not in texts}
-        factory = partial(instantiate({**others, "_partial_": True}, _convert_="all"), **texts)
+        factory = instantiate({**others, "_partial_": True}, _convert_="all")
         signature = inspect.signature(factory.func)
-        arguments = {key: value for key, value in offered.items() if key in signature.parameters}
+        arguments = texts | {key: value for key, value in offered.items() if key in signature.parameters}
         try:
             signature.bind(**factory.keywords, **arguments)
         except TypeError as error:
