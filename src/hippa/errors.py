@@ -1,12 +1,18 @@
 """The error for bad input, and the checks that raise it."""
 
 import math
+import traceback
 from numbers import Real
 from typing import Any
 
 
 class InputError(ValueError):
     """A mistake that the user can mend. Commands show its message with no traceback."""
+
+
+def summary_of(error: Exception) -> str:
+    """Our own message as it is, and any other with its type."""
+    return str(error) if isinstance(error, InputError) else traceback.format_exception_only(error)[-1].strip()
 
 
 def _is_number(value: Any) -> bool:

@@ -90,3 +90,17 @@ def test_awkward_units_are_fitted_or_refused(trial, noisy_pairs, tmp_path, scale
             trial(*overrides)
         overrides.append("dtype=float64")
     assert trial(*overrides).run()[1].curve[-1]["test_r2"] > 0.999
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "data.source_dim=1e1 data.target_dim=1e1",
+        "data=sensing data.rank=2.0",
+        "weighting=agreement weighting.max_rounds=1e1",
+    ],
+)
+def test_a_count_may_be_written_as_a_float(trial, overrides):
+    whole = overrides.replace("1e1", "10").replace("2.0", "2")
+    first, second = (trial("data.rows=200", *text.split()).problem for text in (overrides, whole))
+    assert torch.equal(first.target, second.target)

@@ -56,7 +56,7 @@ def agreement(
 ) -> Weighing:
     """The arrays are finite, and may be memory-mapped: only a sample of them is ever held at once."""
     weights = np.ones(len(source)) if sample_weight is None else sample_weight
-    whole("max_rounds", max_rounds)
+    max_rounds = whole("max_rounds", max_rounds)
     pairs, sample, judgement = _judge_sample(source, target, weights, rng, max_rounds, tell)
     left_out = True
     if len(source) >= MIN_PAIRS and (doubt := _doubt(judgement)) > 0.5:

@@ -8,7 +8,8 @@ from hippa.errors import whole
 
 def sensing(rng: np.random.Generator, rows: int, height: int, width: int, rank: int) -> Dataset:
     """A source row is a Gaussian matrix A_i, flattened row by row, and its target is <A_i, X>."""
-    left = rng.standard_normal((whole("height", height), whole("rank", rank)))
+    rank = whole("rank", rank)
+    left = rng.standard_normal((whole("height", height), rank))
     truth = (left @ rng.standard_normal((rank, whole("width", width)))).reshape(1, -1)
     truth /= np.linalg.norm(truth)
     source = rng.standard_normal((whole("rows", rows, 2), truth.size)) / np.sqrt(truth.size)

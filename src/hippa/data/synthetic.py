@@ -15,7 +15,7 @@ def synthetic(
     bias_scale: float | None = None,
 ) -> Dataset:
     """Noise-free pairs. The entries of the source and of the true map are N(0, 1 / source_dim)."""
-    shape = whole("target_dim", target_dim), whole("source_dim", source_dim)
+    shape = target_dim, source_dim = whole("target_dim", target_dim), whole("source_dim", source_dim)
     truth = rng.standard_normal(shape) / np.sqrt(source_dim)
     start = rng.standard_normal(shape) * within("start_scale", start_scale)
     source = rng.standard_normal((whole("rows", rows, 2), source_dim)) / np.sqrt(source_dim)

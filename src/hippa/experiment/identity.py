@@ -23,7 +23,7 @@ def job_for(cell: Cell, digest: str, sweep: str, default_threads: int | None) ->
     values = dict(flatten(config)) | ({"data.sha256": digest} if digest else {})
     # Keys that are null come with the result, since the data may decide them.
     params = {key: str(value) for key, value in (values | cell.choices).items() if value is not None}
-    threads = config["threads"] or default_threads or torch.get_num_threads()
+    threads = int(config["threads"] or default_threads or torch.get_num_threads())
     tags = {**provenance(), "sweep": sweep, "threads": str(threads), "setting": _setting_key(values)}
     record = Record(uuid.uuid4().hex, str(cell.config["tracking"]["experiment"]), cell.name, params, tags)
     return Job(record, cell.setting, config, threads)

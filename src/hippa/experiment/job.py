@@ -14,7 +14,7 @@ import torch
 import yaml
 
 from hippa.atomic import atomic_path
-from hippa.errors import InputError
+from hippa.errors import summary_of
 from hippa.experiment.findings import findings
 from hippa.experiment.pipeline import Trial, assemble
 from hippa.experiment.settings import flatten
@@ -43,12 +43,7 @@ def run_job(job: Job, folder: Path) -> None:
     except Exception as error:
         if isinstance(error, OSError) and error.errno in FULL:
             raise
-        summary = (
-            str(error)
-            if isinstance(error, InputError)
-            else traceback.format_exception_only(error)[-1].strip()
-        )
-        leave_failure(job, folder, "FAILED", summary, traceback.format_exc())
+        leave_failure(job, folder, "FAILED", summary_of(error), traceback.format_exc())
 
 
 def record_trial(
@@ -94,9 +89,9 @@ def record_trial(
         )
         if result.termination is Termination.DIVERGED:
             (artifacts / "traceback.txt").write_text(DIVERGED)
-        record.closed(
-            *(("FAILED", DIVERGED) if result.termination is Termination.DIVERGED else ("FINISHED",))
-        ).write(scratch)
+            record.closed("FAILED", DIVERGED).write(scratch)
+        else:
+            record.closed("FINISHED").write(scratch)
 
 
 def leave_failure(job: Job, folder: Path, status: str, summary: str, details: str = "") -> None:

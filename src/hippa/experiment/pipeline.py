@@ -77,7 +77,7 @@ def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
         problem, loss, x0 = _pose_weighted(config, data, weighing)
     else:
         problem, loss, x0 = _pose(config, data, corrupted, like)
-    # A weighted problem has all that a solver may need, and a pass over it may be long.
+    # A pass over a weighted problem may be long, so there the solve itself raises what this would.
     if hasattr(solver, "check") and not weighting:
         solver.check(problem.evaluate(x0))
     if loss is not None and type(loss).anneal is not RadialLoss.anneal:

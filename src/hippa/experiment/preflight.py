@@ -1,10 +1,9 @@
 """Finding every cell's mistakes before the first job starts."""
 
-import traceback
 from collections import defaultdict
 from collections.abc import Sequence
 
-from hippa.errors import InputError, whole
+from hippa.errors import InputError, summary_of, whole
 from hippa.experiment.pipeline import assemble
 from hippa.experiment.plan import Cell
 
@@ -35,10 +34,8 @@ def preflight(cells: Sequence[Cell]) -> dict[str, str]:
                     whole("threads", cell.config["threads"])
                 if origin := assemble(cell.config).data.origin:
                     digests[cell.setting] = origin.digest
-        except InputError as error:
-            mistakes[str(error)].append(cell.setting)
         except Exception as error:  # A user's own part may raise anything.
-            mistakes[traceback.format_exception_only(error)[-1].strip()].append(cell.setting)
+            mistakes[summary_of(error)].append(cell.setting)
     lines = [
         message + ("" if set(settings) == {cell.setting for cell in cells} else f" [{listed(settings)}]")
         for message, settings in mistakes.items()

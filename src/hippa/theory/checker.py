@@ -183,7 +183,8 @@ def check_quasar_convexity(
     kappa, gamma = within("kappa", above("kappa", kappa), 0, 1), within("gamma", gamma)
     center = torch.as_tensor(minimizer, dtype=torch.float64).detach()
     search = _Search(fun, center, above("radius", radius), seed)
-    for _ in range(whole("samples", samples, 10)):
+    samples = whole("samples", samples, 10)
+    for _ in range(samples):
         search.sample()
     if not (sampled := list(search.probes)):
         raise InputError("fun was not finite at any sampled point. Use a smaller radius.")
