@@ -21,7 +21,7 @@ optimizer:
 study:
   presets:
     optimizer.inner:
-      exact: {shrink: 0.5}
+      exact: {worst: true}
 
 hydra:
   sweeper:

@@ -90,7 +90,7 @@ def test_the_papers_value_stands_only_beside_its_own_settings(papers_values):
         assert not papers_values("optimizer=adam", change)
 
 
-@pytest.mark.parametrize("loss", ["cauchy", "huber"])
+@pytest.mark.parametrize("loss", ["sqc", "cauchy", "huber"])
 def test_tables_1_and_2(trial, papers_values, loss):
     overrides = "experiment=losses", f"loss={loss}", "corruption.ratio=0.5"
     final = trial(*overrides).run()[1].curve[-1]

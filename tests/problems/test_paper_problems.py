@@ -131,6 +131,8 @@ def test_per_sample_stitching_keeps_the_networks_accuracy(trial):
         ("problem=radial corruption=shuffle", "no targets"),
         ("problem=multitask problem.theta=2", "theta must"),
         ("optimizer/inner=exact", "not known"),
+        ("weighting=agreement data.rows=200 optimizer/inner=exact", "not known"),
+        ("weighting=agreement data.rows=200 optimizer/inexactness=metric", "exact proximal step"),
     ],
 )
 def test_a_pairing_that_cannot_work_is_refused(trial, overrides, reason):

@@ -94,10 +94,11 @@ def test_a_certified_gap_is_never_below_the_brute_force_gap(seed):
         assert problem.evaluate(y).certificates.gap(x, p, beta) >= float(model(y)) - polished.fun
 
 
-def test_certificates_close_at_a_sharp_minimizer(small_trial):
+@pytest.mark.parametrize("roundings", [0, 2])
+def test_certificates_close_at_a_sharp_minimizer(small_trial, roundings):
     run = small_trial("dtype=float64", "corruption=none")
     truth = torch.tensor(run.data.truth)
-    center, point = truth + 1e-3, run.problem.evaluate(truth)
+    center, point = truth + 1e-3, run.problem.evaluate(truth * (1 + roundings * 2.0**-52))
     assert point.certificates.gap(center, 3, 1) < 1e-12
     assert point.certificates.residual(center, 3, 1) < 1e-12
     assert ProximalModel(run.problem, run.problem.evaluate(center), 3, 1).gradient(point).norm() > 1e-4

@@ -71,7 +71,12 @@ def test_a_beta_held_tiny_is_no_convergence(small_trial, optimizer):
 
 @pytest.mark.parametrize(
     ("optimizer", "error", "termination"),
-    [("hippa_p3", 7.191e-5, "target_reached"), ("subgd", 1.428e-3, "max_steps")],
+    [
+        ("hippa_p1_5", 7.39e-5, "target_reached"),
+        ("hippa_p2", 7.20e-5, "target_reached"),
+        ("hippa_p3", 7.191e-5, "target_reached"),
+        ("subgd", 1.428e-3, "max_steps"),
+    ],
 )
 def test_table_3(trial, optimizer, error, termination):
     result, recorder = trial(f"optimizer={optimizer}").run()

@@ -88,10 +88,10 @@ def test_exact_steps_beat_a_grid_and_obey_the_papers_inequalities(seed):
     assert sum(r > target for r in radii) <= theory.outer_steps_bound(constants, p, beta, radii[0], target)
 
 
-def test_the_bounds_are_attained_by_the_squared_loss():
+def test_the_bounds_on_the_squared_loss():
     constants = losses.MSE().constants()
     assert theory.quadratic_growth(constants, 3) == theory.gap_bound(constants, 3) == 4.5
-    assert theory.distance_bound(constants, 3) == 6
+    assert theory.distance_bound(constants, 3) == 6  # Twice the true distance.
     assert theory.outer_steps_bound(constants, 2, 1, 1, 1.1 / 2**20) == 20
     assert 1e6 < theory.outer_steps_bound(constants, 1.5, 1, 1, 1e-6) < 1.1e6
     assert theory.outer_steps_bound(constants, 3, 1, 1, 1e-100) < 12
@@ -114,6 +114,8 @@ def test_the_rate_follows_the_growth(p, growth):
         ("mse zero 4", "superlinear", 3),
         ("mse superlinear 3", "superlinear", 2),
         ("mse geometric 3", "linear", 1),
+        ("mse summable 2", "sublinear", 1),
+        ("mse summable 4", "sublinear", 1),
         ("sqc zero 2", "finite", None),
     ],
 )
@@ -122,9 +124,26 @@ def test_the_rates_study(trial, overrides, kind, order):
     run = trial(
         "experiment=rates", f"loss={loss}", f"optimizer/inexactness/schedule={schedule}", f"optimizer.p={p}"
     )
-    found = findings(run, run.run()[1].curve)
-    assert found.tags["observed_rate"] == kind
+    result, recorder = run.run()
+    found = findings(run, recorder.curve)
+    assert found.tags["observed_rate"] == kind and "none" not in found.tags["predicted_rate"]
+    for step in result.history[1:4]:
+        assert 0.99 * step.tolerance <= step.inexactness <= step.tolerance
+    assert result.termination == ("max_steps" if kind == "sublinear" else "converged")
     assert found.metrics.get("observed_order") == (order and pytest.approx(order, rel=0.05))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "reason"),
+    [
+        ("optimizer/inner=exact optimizer.p=1.5", "beta varies"),
+        ("optimizer=hippa_p3", "no inexactness rule"),
+        ("optimizer=hippa_p3 optimizer/inexactness=metric optimizer.inexactness.max_inner_steps=1", "missed"),
+    ],
+)
+def test_no_rate_is_predicted_for_steps_outside_the_theory(trial, overrides, reason):
+    run = trial("problem=radial", "loss=mse", "dtype=float64", "optimizer.max_steps=5", *overrides.split())
+    assert reason in findings(run, run.run()[1].curve).tags["predicted_rate"]
 
 
 def test_corruption_makes_a_spurious_minimum():

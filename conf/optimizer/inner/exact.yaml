@@ -1,2 +1,2 @@
 _target_: hippa.solvers.inner.exact.ExactStep
-shrink: 0.0  # above 0: near the exact step by this factor at a time, until the rule is met
+worst: false  # true: stop as far short of it as the inexactness rule allows

@@ -59,6 +59,10 @@ class WeightedDistillation(Distillation):
         # What the base class would certify is a problem with no weights.
         return replace(super().evaluate(x), certificates=None)
 
+    def miniature(self) -> Distillation:
+        """A problem of the same kind and variable, on which a pass is short."""
+        return Distillation(self.source, self.target, self.loss)
+
     def start(self) -> Tensor:
         """The map by which the pairs were judged."""
         fit = self._weighing.judgement.fit

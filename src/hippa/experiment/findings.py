@@ -8,6 +8,7 @@ from hippa.experiment.pipeline import Trial
 from hippa.losses import SQC
 from hippa.problems.distillation import Distillation
 from hippa.problems.radial import Radial
+from hippa.solvers.inner.exact import ExactStep
 from hippa.solvers.proximal import ProximalPoint
 from hippa.solvers.tolerances import Summable, Superlinear, Zero
 from hippa.theory import observed_rate, predicted_rate
@@ -38,12 +39,25 @@ def findings(trial: Trial, curve: list[dict[str, float]]) -> Findings:
     if isinstance(problem, Radial) and isinstance(trial.solver, ProximalPoint):
         # The final row repeats the last step if refused ones followed it.
         errors = [curve[0]["rel_error"], *(row["rel_error"] for row in curve if "beta" in row)]
-        rate = observed_rate(errors, floor=500 * np.finfo(trial.x0.cpu().numpy().dtype).eps)
+        floor = 500 * float(np.finfo(trial.x0.cpu().numpy().dtype).eps)
+        rate = observed_rate(errors, floor)
+        steps = [row for row in curve if "beta" in row and row["rel_error"] > floor]
         found.metrics["outer_steps"] = len(errors) - 1
         if rate.order is not None:
             found.metrics["observed_order"] = rate.order
-        found.tags |= {"observed_rate": rate.kind, "predicted_rate": _prediction(problem, trial.solver)}
+        prediction = _beyond_theory(trial.solver, steps) or _prediction(problem, trial.solver)
+        found.tags |= {"observed_rate": rate.kind, "predicted_rate": prediction}
     return found
+
+
+def _beyond_theory(solver: ProximalPoint, steps: list[dict[str, float]]) -> str | None:
+    if len({step["beta"] for step in steps}) > 1:
+        return "none: beta varies"
+    if solver.rule is None and not isinstance(solver.inner, ExactStep):
+        return "none: no inexactness rule"
+    if any(step.get("inexactness", 0) > step.get("tolerance", 0) for step in steps):
+        return "none: a step missed its tolerance"
+    return None
 
 
 def _prediction(problem: Radial, solver: ProximalPoint) -> str:

@@ -77,9 +77,9 @@ def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
         problem, loss, x0 = _pose_weighted(config, data, weighing)
     else:
         problem, loss, x0 = _pose(config, data, corrupted, like)
-    # A pass over a weighted problem may be long, so there the solve itself raises what this would.
-    if hasattr(solver, "check") and not weighting:
-        solver.check(problem.evaluate(x0))
+    if hasattr(solver, "check"):
+        probed = problem.miniature() if isinstance(problem, WeightedDistillation) else problem
+        solver.check(probed.evaluate(x0))
     if loss is not None and type(loss).anneal is not RadialLoss.anneal:
         if not isinstance(problem, Distillation):
             raise InputError("An annealed loss needs a loss for each row. Use problem=distillation.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Constants:
     """(kappa, gamma)-strong quasar-convexity: everywhere, or within `radius` of the minimizer.
 
-    Where an assumption fails, both are None, the object is false, and `note` names the assumption.
+    Where an assumption fails, both are None, the object is falsy, and `note` names the assumption.
     """
 
     kappa: float | None

@@ -10,13 +10,13 @@ from torch import Tensor
 
 
 class Certificates(Protocol):
-    """True upper bounds on how far a point is from solving the proximal subproblem around `center`."""
+    """Upper bounds on how far a point is from solving the proximal subproblem around `center`."""
 
     def gap(self, center: Tensor, p: float, beta: float) -> float:
         """Bounds Q(point) - inf Q."""
 
     def residual(self, center: Tensor, p: float, beta: float) -> float:
-        """Bounds the distance from 0 to Q's subdifferential at the point."""
+        """Bounds the distance from 0 to Q's subdifferential at the point, up to rounding in the targets."""
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,9 @@ class CappedCertificates:
         slope = torch.where(capped, 0, (tau / (norms_x + drift)).clamp_max(1))
 
         # Any multipliers give a valid bound. Those of one more reweighted step give a tight one.
-        weights = slope / norms_y.clamp_min(EPS * norm(target) / rows**0.5 + 1e-150) + 2 * mu
+        # On the kink a residual is rounding noise, whose direction must not take up its whole multiplier.
+        floor = KINK_WIDTH * EPS * norm(target) / rows**0.5 + 1e-150
+        weights = slope / norms_y.clamp_min(floor) + 2 * mu
         pull = stiffness(norm(y - x), p, beta)
         gradient = (weights[:, None] * at_y).T @ source / rows + self.ridge * y + pull * (y - x)
         gram = source.T @ (weights[:, None] * source) / rows + torch.diag(self.ridge + pull)

@@ -47,7 +47,7 @@ class Rule(ABC):
 
 
 class ModelGapRule(Rule):
-    """Q(y) - inf Q <= tolerance. Certified for the capped loss; elsewhere estimated from inner progress."""
+    """Q(y) - inf Q <= tolerance. Certified for the capped loss and known exact steps; else estimated."""
 
     power = 2
 
@@ -60,6 +60,8 @@ class ModelGapRule(Rule):
     def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured:
         if self.certify and point.certificates is not None:
             return Measured(point.certificates.gap(model.center.x, model.p, model.beta), True)
+        if self.certify and model.center.exact_step is not None:
+            return Measured(max(model.value(point) - model.value(model.exact), 0.0), True)
         return Measured(estimated_gap, False)
 
     def unit(self, slope: float, distance: float) -> float:

@@ -1,8 +1,9 @@
 """The proximal subproblem, and what solves it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,7 +17,10 @@ Memory = dict[str, Any]
 
 @dataclass
 class ProximalModel:
-    """Q(y) = h(y) + ||y - x||^p / (p beta), around the centre x. It tallies the work spent on it."""
+    """Q(y) = h(y) + ||y - x||^p / (p beta), around the centre x. It tallies the work spent on it.
+
+    `allows` says whether the inexactness rule would take a point, judged by that point alone.
+    """
 
     problem: Problem
     center: Point
@@ -24,11 +28,18 @@ class ProximalModel:
     beta: float
     evaluations: int = 0
     retries: int = 0
+    allows: Callable[[Point], bool] = field(default=lambda point: False)
     _measured: tuple[Point | None, float] = (None, 0.0)
 
     def evaluate(self, x: Tensor) -> Point:
         self.evaluations += 1
         return self.problem.evaluate(x)
+
+    @cached_property
+    def exact(self) -> Point:
+        """The proximal point, for a problem that knows it."""
+        assert self.center.exact_step is not None
+        return self.evaluate(self.center.exact_step(self.p, self.beta))
 
     def length(self, point: Point) -> float:
         if point is self.center:

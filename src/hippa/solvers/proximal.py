@@ -111,12 +111,11 @@ class ProximalPoint:
         if state.longest_step > RUNAWAY * state.distance:
             termination = Termination.DIVERGED
         elif termination is None and self._negligible(model, trial, state):
-            if _held_back(model, trial):
-                termination = None if state.beta > model.beta else Termination.STALLED
-            elif inner.failure_is_convergence(state.memory) or _flat(trial, state):
-                termination = Termination.CONVERGED
-            else:
-                termination = Termination.STALLED
+            held_back = _held_back(model, trial)
+            if not (held_back and state.beta > model.beta):
+                exhausted = not held_back and inner.failure_is_convergence(state.memory)
+                stationary = exhausted or _flat(trial, state)
+                termination = Termination.CONVERGED if stationary else Termination.STALLED
         return stepped, termination
 
     def _solve_model(
@@ -124,6 +123,13 @@ class ProximalPoint:
     ) -> tuple[Stepped | None, Termination | None]:
         rule, best, values = self.rule, model.center, [model.center.value]
         error = tolerance = termination = None
+
+        def tolerance_at(point: Point) -> float:
+            assert rule is not None
+            return rule.tolerance(state.step, model.length(point), self.p, state.slope, state.distance)
+
+        if rule is not None:
+            model.allows = lambda point: rule.error(model, point, math.inf).value <= tolerance_at(point)
         try:
             for point in islice(
                 inner.points(model, state.memory), rule.max_inner_steps if rule else inner.budget
@@ -133,10 +139,7 @@ class ProximalPoint:
                 best = point
                 values.append(model.value(point))
                 if rule is not None:
-                    error = rule.error(model, point, estimate_gap(values))
-                    tolerance = rule.tolerance(
-                        state.step, model.length(point), self.p, state.slope, state.distance
-                    )
+                    error, tolerance = rule.error(model, point, estimate_gap(values)), tolerance_at(point)
                     if error.value <= tolerance:
                         break
         except BudgetSpent as spent:

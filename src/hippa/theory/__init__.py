@@ -3,7 +3,13 @@
 from hippa.losses.constants import Constants
 from hippa.problems.quadratic import quadratic_prox
 from hippa.problems.radial_step import radial_prox
-from hippa.theory.bounds import distance_bound, gap_bound, outer_steps_bound, quadratic_growth
+from hippa.theory.bounds import (
+    distance_bound,
+    gap_bound,
+    outer_steps_bound,
+    quadratic_growth,
+    step_error_bound,
+)
 from hippa.theory.checker import check_quasar_convexity
 from hippa.theory.rates import observed_rate, predicted_rate
 
@@ -18,4 +24,5 @@ __all__ = [
     "quadratic_growth",
     "quadratic_prox",
     "radial_prox",
+    "step_error_bound",
 ]

@@ -14,23 +14,44 @@ def quadratic_growth(constants: Constants, distance: float) -> float:
 
 
 def distance_bound(
-    constants: Constants, residual: float, step_length: float = 0, p: float = 2, beta: float = 1
+    constants: Constants,
+    residual: float,
+    step_length: float = 0,
+    p: float = 2,
+    beta: float = 1,
+    *,
+    known_distance: float = math.inf,
 ) -> float:
     """The minimizer is at most this far from a point where a subgradient has norm `residual`.
 
     With no step that is a subgradient of h: the error bound of Fact 4. After a proximal step of
-    `step_length` it is one of Q (Proposition 5).
+    `step_length` it is one of Q (Proposition 5). Local constants need a `known_distance`, which the
+    point's distance surely does not exceed: far away a small slope shows nothing.
     """
-    kappa, gamma = _strong(constants)
+    kappa, gamma = _strong(constants, known_distance)
     return 2 / (kappa * gamma) * _slope(residual, step_length, p, beta)
 
 
 def gap_bound(
-    constants: Constants, residual: float, step_length: float = 0, p: float = 2, beta: float = 1
+    constants: Constants,
+    residual: float,
+    step_length: float = 0,
+    p: float = 2,
+    beta: float = 1,
+    *,
+    known_distance: float = math.inf,
 ) -> float:
     """h - h* is at most this, under the conditions of `distance_bound` (Proposition 5)."""
-    kappa, gamma = _strong(constants)
+    kappa, gamma = _strong(constants, known_distance)
     return _slope(residual, step_length, p, beta) ** 2 / (2 * kappa**2 * gamma)
+
+
+def step_error_bound(gap: float, modulus: float, exponent: float = 2) -> float:
+    """A step with this model-value gap ends at most this far from the exact one (Proposition 19).
+
+    It needs Q - inf Q >= modulus * distance^exponent. An m-strongly convex Q has modulus m / 2.
+    """
+    return (within("gap", gap) / above("modulus", modulus)) ** (1 / within("exponent", exponent, 1))
 
 
 def outer_steps_bound(constants: Constants, p: float, beta: float, distance: float, target: float) -> int:
@@ -63,9 +84,10 @@ def _slope(residual: float, step_length: float, p: float, beta: float) -> float:
     return within("residual", residual) + pull * step_length
 
 
-def _strong(constants: Constants, distance: float = 0) -> tuple[float, float]:
+def _strong(constants: Constants, distance: float) -> tuple[float, float]:
     if not constants:
         raise InputError(f"No bound applies. {constants.note}")
     if distance > (constants.radius or math.inf):
-        raise InputError(f"The constants hold only within {constants.radius:g}. Ask for a larger radius.")
+        remedy = "Give a known_distance inside that." if math.isinf(distance) else "Ask for a larger radius."
+        raise InputError(f"The constants hold only within {constants.radius:g} of the minimizer. {remedy}")
     return within("kappa", above("kappa", constants.kappa), 0, 1), above("gamma", constants.gamma)
