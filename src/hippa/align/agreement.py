@@ -14,8 +14,8 @@ from hippa.align.rounds import MIN_PAIRS, Judgement, judge, trust_in
 from hippa.errors import InputError, whole
 
 Tell = Callable[[str], None]
-# A repair joins the fit if it scores above this quantile of the right pairs' scores.
-SURE_QUANTILE = 0.5
+# Above these quantiles of the right pairs' scores a repair is plausible, ends its search, and joins the fit.
+REPAIR_QUANTILES = (0.001, 0.2, 0.5)
 # In float32, a residual below this share of the targets' size is too near rounding to choose a ridge by.
 NEARLY_EXACT = 1e-2
 
@@ -86,10 +86,9 @@ def agreement(
     if len(flagged) > 1 and judgement.calibration.share:
         tell(f"seeking partners for {len(flagged):,} flagged pairs")
         right = judgement.scores[judgement.own_probability <= 0.5]
-        plausible, sure = np.quantile(right, [0.001, SURE_QUANTILE]) if len(right) else (np.inf, np.inf)
-        partner[flagged], partner_scores = find_partners(
-            pairs, judgement.scorer, flagged, min(plausible, np.quantile(judgement.shuffled, 0.99))
-        )
+        plausible, settled, sure = np.quantile(right, REPAIR_QUANTILES) if len(right) else [np.inf] * 3
+        least = min(plausible, np.quantile(judgement.shuffled, 0.99))
+        partner[flagged], partner_scores = find_partners(pairs, judgement.scorer, flagged, least, settled)
         if refit_on_repairs or not left_out:
             repaired = flagged[partner_scores > (sure if left_out else plausible)]
             fit_targets[repaired], fit_weights[repaired] = partner[repaired], 1

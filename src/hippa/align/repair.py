@@ -5,39 +5,72 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from hippa.align.centred import CentredPairs
-from hippa.align.scorer import Scorer, all_scores
+from hippa.align.scorer import Scorer, best_scores
 
 CANDIDATES = 8
 # Beyond this many flagged pairs, targets are grouped into cells and each source searches only a few.
-MAX_EXHAUSTIVE, CELL_ROWS, CELLS_SEARCHED = 20_000, 1000, 3
+MAX_EXHAUSTIVE, CELL_ROWS, WIDE_SEARCH = 20_000, 1000, 4
+# A wave over one cell is repeated if it settles the first share of its sources. If less than the second
+# finds any strong target, the partners are not in the file, and a wider search would be wasted.
+FRUITFUL, FUTILE = 0.3, 0.01
 TILE = 2048
 OFFSETS = (1, -1, 2, -2)
 
+Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def find_partners(
-    pairs: CentredPairs, scorer: Scorer, flagged: np.ndarray, least_score: float
+    pairs: CentredPairs, scorer: Scorer, flagged: np.ndarray, least_score: float, settled_score: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each flagged row: its partner's row or -1, and their score. No target is used twice."""
-    edges = [*_neighbour_edges(pairs, scorer, flagged)]
-    for sources, targets in _cells(pairs, scorer, flagged):
-        for start in range(0, len(targets), TILE):
-            edges += _best_edges(pairs, scorer, sources, targets[start : start + TILE], least_score)
-    sources, targets, scores = (np.concatenate(column) for column in zip(*edges, strict=True))
-    order = np.flatnonzero((scores > least_score) & (sources != targets))
-    order = order[np.argsort(-scores[order], kind="stable")]
+    """For each flagged row: its partner's row or -1, and their score. No target is used twice.
+
+    Many rows are searched in waves. A match that alone passes `settled_score` leaves, so each is cheaper.
+    """
     partner, score = np.full(len(pairs), -1), np.full(len(pairs), np.nan)
-    taken = np.zeros(len(pairs), bool)
-    while len(order):  # Greedily: each round takes the edges that are the best of both their ends.
-        chosen = order[_first_of_its_kind(sources[order]) & _first_of_its_kind(targets[order])]
-        partner[sources[chosen]], score[sources[chosen]] = targets[chosen], scores[chosen]
-        taken[targets[chosen]] = True
-        order = order[(partner[sources[order]] < 0) & ~taken[targets[order]]]
-    return partner[flagged], score[flagged]
+    sources = targets = flagged
+    edges, cells = [*_neighbour_edges(pairs, scorer, flagged)], 1
+    while True:
+        for group in _groups(pairs, scorer, sources, targets, cells):
+            edges += _best_edges(pairs, scorer, *group, least_score)
+        ends, others, scores = (np.concatenate(column) for column in zip(*edges, strict=True))
+        chosen = _greedy_matching(ends, others, scores, least_score)
+        settled = _unrivalled(chosen, ends, others, scores > settled_score)
+        share = len(settled) / len(sources)
+        futile = np.count_nonzero(scores > settled_score) < FUTILE * len(sources)
+        last = len(sources) <= MAX_EXHAUSTIVE or cells > 1 or share == 1 or futile
+        kept = chosen if last else settled
+        partner[ends[kept]], score[ends[kept]] = others[kept], scores[kept]
+        if last:
+            return partner[flagged], score[flagged]
+        sources, targets = sources[partner[sources] < 0], targets[~np.isin(targets, others[kept])]
+        still_open = np.isin(ends, sources) & np.isin(others, targets)
+        edges = [(ends[still_open], others[still_open], scores[still_open])]
+        cells = 1 if share > FRUITFUL else WIDE_SEARCH
 
 
-Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+def _greedy_matching(
+    sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, least: float
+) -> np.ndarray:
+    """The chosen edges. Each round takes those that are the best of both their ends."""
+    order = np.flatnonzero((scores > least) & (sources != targets))
+    order, chosen = order[np.argsort(-scores[order], kind="stable")], [order[:0]]
+    while len(order):
+        chosen.append(best := order[_first_of_its_kind(sources[order]) & _first_of_its_kind(targets[order])])
+        order = order[~np.isin(sources[order], sources[best]) & ~np.isin(targets[order], targets[best])]
+    return np.concatenate(chosen)
+
+
+def _unrivalled(
+    chosen: np.ndarray, sources: np.ndarray, targets: np.ndarray, strong: np.ndarray
+) -> np.ndarray:
+    """The strong ones whose source has no other strong target. Where one look-alike is, there are several."""
+    match = np.full(sources.max(initial=0) + 1, -1)
+    match[sources[chosen]] = targets[chosen]
+    rivalled = sources[strong & (match[sources] != targets)]
+    return chosen[strong[chosen] & ~np.isin(sources[chosen], rivalled)]
 
 
 def _first_of_its_kind(rows: np.ndarray) -> np.ndarray:
@@ -67,43 +100,48 @@ def _scores(pairs: CentredPairs, scorer: Scorer, rows: np.ndarray, offset: int) 
 def _best_edges(
     pairs: CentredPairs, scorer: Scorer, sources: np.ndarray, targets: np.ndarray, least_score: float
 ) -> Iterator[Edges]:
-    coordinates = scorer.targets(pairs.target.take(targets))
-    for start in range(0, len(sources), TILE):
-        rows = sources[start : start + TILE]
-        scores = all_scores(scorer.predictions(pairs.source.take(rows)), *coordinates)
-        best, columns = (part.numpy() for part in scores.topk(min(CANDIDATES, len(targets))))
-        good = best > least_score
-        yield rows[good.nonzero()[0]], targets[columns[good]], best[good]
+    tiles = [(tile, scorer.targets(pairs.target.take(tile))) for tile in _tiles(targets)]
+    for rows in _tiles(sources):
+        predictions = scorer.predictions(pairs.source.take(rows))
+        for tile, coordinates in tiles:
+            best, columns = (part.numpy() for part in best_scores(predictions, *coordinates, CANDIDATES))
+            good = best > least_score
+            yield rows[good.nonzero()[0]], tile[columns[good]], best[good]
 
 
-def _cells(
-    pairs: CentredPairs, scorer: Scorer, flagged: np.ndarray
+def _tiles(rows: np.ndarray) -> Iterator[np.ndarray]:
+    return (rows[start : start + TILE] for start in range(0, len(rows), TILE))
+
+
+def _groups(
+    pairs: CentredPairs, scorer: Scorer, sources: np.ndarray, targets: np.ndarray, cells: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Groups of sources with the targets to search for them, by spherical k-means on the predictions."""
-    if len(flagged) <= MAX_EXHAUSTIVE:
-        yield flagged, flagged
+    """Sources with the targets to search for them, by spherical k-means on the predictions."""
+    if len(sources) <= MAX_EXHAUSTIVE:
+        yield sources, targets
         return
-    count = len(flagged) // CELL_ROWS
+    count = len(sources) // CELL_ROWS
     some = scorer.predictions(
-        pairs.source.take(flagged[:: len(flagged) // MAX_EXHAUSTIVE][: 2 * MAX_EXHAUSTIVE])
+        pairs.source.take(sources[:: len(sources) // MAX_EXHAUSTIVE][: 2 * MAX_EXHAUSTIVE])
     )
-    centres = some[torch.linspace(0, len(some) - 1, count).long()]
+    centres = normalize(some[torch.linspace(0, len(some) - 1, count).long()])
     for _ in range(5):
-        nearest = (some @ centres.T).argmax(1)
-        centres = torch.nn.functional.normalize(torch.zeros_like(centres).index_add_(0, nearest, some))
+        centres = normalize(torch.zeros_like(centres).index_add_(0, (some @ centres.T).argmax(1), some))
 
-    def closest(vectors: Tensor, how_many: int) -> np.ndarray:
-        return (vectors @ centres.T).topk(min(how_many, count)).indices.numpy()
+    from_source, from_target = scorer.along(centres)
+    searched = [
+        from_source(pairs.source.take(rows)).topk(min(cells, count)).indices for rows in pairs.chunks(sources)
+    ]
+    homes = [from_target(pairs.target.take(rows)).argmax(1, keepdim=True) for rows in pairs.chunks(targets)]
+    for own_sources, own_targets in zip(
+        _members(searched, sources, count), _members(homes, targets, count), strict=True
+    ):
+        # Alike targets may crowd one cell, and must not all be held at once.
+        for start in range(0, len(own_targets), MAX_EXHAUSTIVE):
+            yield own_sources, own_targets[start : start + MAX_EXHAUSTIVE]
 
-    searched, homes = [], []
-    for chunk in pairs.chunks(flagged):
-        searched.append(closest(scorer.predictions(pairs.source.take(chunk)), CELLS_SEARCHED))
-        homes.append(closest(scorer.whitened(pairs.target.take(chunk)), 1))
-    yield from zip(
-        *(_members(np.concatenate(cells), flagged, count) for cells in (searched, homes)), strict=True
-    )
 
-
-def _members(cells: np.ndarray, rows: np.ndarray, count: int) -> list[np.ndarray]:
+def _members(blocks: list[Tensor], rows: np.ndarray, count: int) -> list[np.ndarray]:
+    cells = torch.cat(blocks).numpy()
     order = np.argsort(cells.ravel(), kind="stable")
     return np.split(rows[order // cells.shape[1]], np.bincount(cells.ravel(), minlength=count).cumsum()[:-1])

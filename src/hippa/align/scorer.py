@@ -1,6 +1,7 @@
 """How well a target agrees with its prediction."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy.stats import chi2
@@ -39,19 +40,20 @@ class Scorer:
         )
         self._whitened_map = self.weight.T @ self._by_noise
 
-    def whitened(self, y: Tensor) -> Tensor:
-        """Targets in the coordinates of `predictions`, in which the residuals' distance is the plain one."""
-        return (y - self.y_mean) @ self._by_noise
-
     def targets(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Whitened, and with their scores' numerators."""
-        return self.whitened(y), self._numerators(y)
+        """In the coordinates of `predictions`, where distances are plain; and their scores' numerators."""
+        return (y - self.y_mean) @ self._by_noise, self._numerators(y)
 
     def _numerators(self, y: Tensor) -> Tensor:
         return vector_norm((y - self.y_mean) @ self._by_whole, dim=1).square() + FREEDOM
 
     def predictions(self, x: Tensor) -> Tensor:
         return (x - self.x_mean) @ self._whitened_map
+
+    def along(self, directions: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """From sources, and from targets, straight to those coordinates' products with the directions."""
+        of_source, of_target = self._whitened_map @ directions.T, self._by_noise @ directions.T
+        return lambda x: (x - self.x_mean) @ of_source, lambda y: (y - self.y_mean) @ of_target
 
     def score(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Scores and residual norms, for pairs that the fit did not see."""
@@ -103,11 +105,15 @@ class Scorer:
         return _score(numerators, sizes + gains * sizes.square()), torch.cat(shuffled)
 
 
-def all_scores(predictions: Tensor, targets: Tensor, numerators: Tensor) -> Tensor:
-    """Of every prediction (rows) with every target (columns)."""
+def best_scores(
+    predictions: Tensor, targets: Tensor, numerators: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """Each prediction's highest scores with any of the targets, and which targets those are."""
     squared = torch.addmm(targets.square().sum(1), predictions, targets.T, alpha=-2)
     squared += predictions.square().sum(1, keepdim=True)
-    return squared.clamp_min_(0).add_(FREEDOM).div_(numerators).log_().mul_(-0.5)
+    ratios = squared.clamp_min_(0).add_(FREEDOM).div_(numerators)
+    least, columns = ratios.topk(min(count, len(targets)), largest=False)
+    return least.log_().mul_(-0.5), columns
 
 
 def _score(numerators: Tensor, squared_distances: Tensor) -> Tensor:
