@@ -111,3 +111,10 @@ def test_the_order_map_leaves_out_a_schedule_of_betas(tmp_path):
     runs = [run(error=0.01, optimizer__p=p, optimizer__beta=beta) for p in (2, 3) for beta in (1, [1, 2])]
     write_report([Study("s", runs)], tmp_path)
     assert (tmp_path / "s-order_map.pdf").exists()
+
+
+def test_a_null_is_shown_and_a_key_that_a_method_lacks_is_not():
+    runs = [run(), run("hippa", optimizer__beta=None), run("hippa", optimizer__beta=2)]
+    head, *body = csv.reader(io.StringIO(summaries.summary(Study("s", runs)).csv()))
+    assert head[:2] == ["optimizer", "optimizer.beta"]
+    assert [row[:2] for row in body] == [["adam", ""], ["hippa", "2"], ["hippa", "null"]]

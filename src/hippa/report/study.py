@@ -42,6 +42,11 @@ class Cell:
             if run.status in ("FINISHED", "FAILED")
         }
 
+    def shown(self, axis: str) -> str | None:
+        """None if these runs have no such key, and "null" if they left it to be chosen."""
+        logged = any(axis in run.params for run in self.runs.values())
+        return self.setting.get(axis, ("none" if axis in METHOD_GROUPS else "null") if logged else None)
+
     def label(self, axes: Iterable[str]) -> str:
         return ", ".join(
             self.setting[axis] if axis in METHOD_GROUPS else f"{axis}={self.setting[axis]}"

@@ -145,7 +145,7 @@ def _standing(cell: Cell, metric: str) -> tuple[float, float]:
 
 
 def _setting(cell: Cell, axes: list[str]) -> dict[str, Entry]:
-    return {axis: cell.setting.get(axis) for axis in axes}
+    return {axis: cell.shown(axis) for axis in axes}
 
 
 def _reached(cell: Cell) -> str | None:

@@ -76,10 +76,11 @@ class Table:
 
     def csv(self) -> str:
         """In full precision, with a column for each part of a spread or an interval."""
-        rows = [
-            dict(part for name in self.columns for part in _parts(name, row.get(name))) for row in self.rows
-        ]
-        names = list(dict.fromkeys(name for row in rows for name in row))
+        columns = self.columns
+        rows = [dict(part for name in columns for part in _parts(name, row.get(name))) for row in self.rows]
+        names = dict.fromkeys(
+            part for name in columns for row in self.rows for part, _ in _parts(name, row.get(name))
+        )
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows([map(inert, names), *([row.get(name) for name in names] for row in rows)])
