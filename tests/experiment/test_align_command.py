@@ -51,6 +51,8 @@ def test_it_leaves_the_estimators_fit_the_pairs_and_a_page(folder):
     with (folder / "out/pairs.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["flagged"] for row in rows] == ["1"] * 100 + ["0"] * 300
+    scores = [float(row["score"]) for row in rows]
+    assert max(scores[:100]) < min(scores[100:])
     assert (rows[0]["id"], rows[0]["partner_id"], rows[0]["partner_row"]) == ("'=1+1", "0050", "349")
     page = (folder / "out/index.html").read_text()
     assert "About 25.0%" in page and "&lt;b&gt;" in page and "<b>" not in page

@@ -33,6 +33,7 @@ def pairs_csv(weighing: Weighing, origin: Origin) -> bytes:
     columns["partner_row"] = (int(origin.target_rows[row]) if row >= 0 else "" for row in partners)
     if ids:
         columns["partner_id"] = (inert(ids[row]) if row >= 0 else "" for row in partners)
+    columns["score"] = weighing.scores.round(4).tolist()
     return _csv(list(columns), zip(*columns.values(), strict=True))
 
 
