@@ -208,3 +208,21 @@ def test_format_1_opens_and_others_are_refused(tmp_path):
         np.savez(tmp_path / "adapter.npz", **arrays)
         with pytest.raises(InputError, match=message):
             RobustAligner.load(tmp_path)
+
+
+@pytest.mark.parametrize("size", [0, 1, 2])
+@pytest.mark.parametrize("shuffled", [0, 300])
+def test_junk_targets_are_flagged(size, shuffled):
+    x, y = pairs(3000, (64, 96), 0.8)
+    y[:600] = y.mean(0) + size * y.std(0) * np.random.default_rng(1).normal(size=(600, 96))
+    y[600 : 600 + shuffled] = y[600 : 600 + shuffled][::-1].copy()
+    flagged, wrong = RobustAligner().fit(x, y).mismatch_probability_ > 0.5, np.arange(3000) < 600 + shuffled
+    assert min(wrong[flagged].mean(), flagged[wrong].mean()) >= 0.96
+
+
+def test_waves_find_the_partners_of_noisy_pairs(monkeypatch):
+    monkeypatch.setattr(repair, "MAX_EXHAUSTIVE", 1000)
+    monkeypatch.setattr(repair, "CELL_ROWS", 50)
+    (x, y), given = pairs(10_000, (96, 96), 1.3), donors("shuffle", 10_000, 0.3)
+    moved = np.flatnonzero(given != np.arange(10_000))
+    assert np.mean(given[RobustAligner().fit(x, y[given]).partner_[moved]] == moved) > 0.9

@@ -13,9 +13,10 @@ from hippa.align.scorer import Scorer, best_scores
 CANDIDATES = 8
 # Beyond this many flagged pairs, targets are grouped into cells and each source searches only a few.
 MAX_EXHAUSTIVE, CELL_ROWS, WIDE_SEARCH = 20_000, 1000, 4
-# A wave over one cell is repeated if it settles the first share of its sources. If less than the second
-# finds any strong target, the partners are not in the file, and a wider search would be wasted.
-FRUITFUL, FUTILE = 0.3, 0.01
+# The shares of its sources that a wave over one cell, and a wide one, must settle to be repeated.
+NARROW_YIELD, WIDE_YIELD = 0.3, 0.15
+# If fewer sources than this find a strong target, the partners are not in the file.
+FUTILE = 0.01
 TILE = 2048
 OFFSETS = (1, -1, 2, -2)
 
@@ -40,7 +41,8 @@ def find_partners(
         settled = _unrivalled(chosen, ends, others, scores > settled_score)
         share = len(settled) / len(sources)
         futile = np.count_nonzero(scores > settled_score) < FUTILE * len(sources)
-        last = len(sources) <= MAX_EXHAUSTIVE or cells > 1 or share == 1 or futile
+        spent = cells > 1 and share < WIDE_YIELD
+        last = len(sources) <= MAX_EXHAUSTIVE or share == 1 or futile or spent
         kept = chosen if last else settled
         partner[ends[kept]], score[ends[kept]] = others[kept], scores[kept]
         if last:
@@ -48,7 +50,7 @@ def find_partners(
         sources, targets = sources[partner[sources] < 0], targets[~np.isin(targets, others[kept])]
         still_open = np.isin(ends, sources) & np.isin(others, targets)
         edges = [(ends[still_open], others[still_open], scores[still_open])]
-        cells = 1 if share > FRUITFUL else WIDE_SEARCH
+        cells = cells if share > NARROW_YIELD else WIDE_SEARCH
 
 
 def _greedy_matching(

@@ -11,7 +11,7 @@ from torch.linalg import vector_norm
 
 from hippa.align.calibration import Calibration, calibrate
 from hippa.align.ridge_fit import RidgeFit
-from hippa.align.scorer import Scorer
+from hippa.align.scorer import Scorer, Shuffled
 
 # With fewer distinct pairs, shuffling tells too little, and only gross residuals are flagged.
 MIN_PAIRS = 20
@@ -23,7 +23,8 @@ FALSE_ALARM = 1e-3
 LARGE_NORM, LARGE_RESIDUAL, GROSS_RESIDUAL = 3.0, 2.5, 8.0
 # Residuals below this share of a typical target are all equally small.
 EXACT_FIT = 1e-6
-SHUFFLED_SCORES = 10_000
+SHUFFLED_SCORES, MAX_SHUFFLES = 10_000, 20
+MIN_LOSERS, FAR_MORE = 10, 1.2
 # The rounds end when this share of the weight moves.
 SETTLED = 0.02
 PROBING_ROUNDS, PROBING_COLUMNS, PROBED_SHARE = 4, 8, 0.7
@@ -61,18 +62,20 @@ def judge(x: Tensor, y: Tensor, weights: Tensor, max_rounds: int, tell: Callable
     """x and y are centred robustly, and their rows are in no meaningful order."""
     trust = _bounded(vector_norm(x, dim=1), LARGE_NORM) * _bounded(vector_norm(y, dim=1), LARGE_NORM)
     floor = EXACT_FIT * _typical(vector_norm(y, dim=1))
-    shuffles = min(-(-SHUFFLED_SCORES // len(x)), 20)
     related, first, typical = None, None, np.inf
     for round_ in range(max_rounds):
         tell(f"judging the pairs, round {round_ + 1}")
         fit = RidgeFit(x, y, weights * trust)
         scorer = Scorer(fit)
-        scores, shuffled = (part.numpy() for part in scorer.score_left_out(fit, y, shuffles))
+        own, score_shuffled = scorer.score_left_out(fit, y)
+        scores, shuffled = own.numpy(), _many(score_shuffled, slice(None), len(x), range(1, len(x)))
         if round_ == 0 and len(x) >= MIN_PAIRS:
             # Only now: later weights favour the pairs that agree by chance.
             related = scorer.p_value(fit) < FALSE_ALARM
             related = related or (False if len(x) >= CONCLUSIVE_PAIRS else None)
-        calibration = calibrate(scores, shuffled) if related else Calibration()
+        calibration = Calibration()
+        if related:
+            calibration, shuffled = _calibrated(scores, shuffled, score_shuffled)
         right = 1 - calibration.probability(scores.astype(np.float64))
         # Studentized, so that a right pair of high leverage is not taken for an outlier.
         norms = vector_norm(fit.left_out_residuals, dim=1) * fit.spare.sqrt()
@@ -95,6 +98,26 @@ def judge(x: Tensor, y: Tensor, weights: Tensor, max_rounds: int, tell: Callable
         trust = revised
     # Probing could only have shown that nearly all are wrong. A smaller share is its own artefact.
     return first if first and judgement.calibration.share < PROBED_SHARE else judgement
+
+
+def _many(score: Shuffled, rows: Tensor | slice, count: int, shifts: range) -> np.ndarray:
+    enough = min(-(-SHUFFLED_SCORES // count), MAX_SHUFFLES)
+    return torch.cat([score(rows, shift) for shift in shifts[:enough]]).numpy()
+
+
+def _calibrated(scores: np.ndarray, shuffled: np.ndarray, score: Shuffled) -> tuple[Calibration, np.ndarray]:
+    """Against shuffles of all the targets, or of the suspect ones if that explains far more mismatches.
+
+    Junk, such as noise or another model's vectors, does not score as a shuffled real target does. But
+    any wrong target loses to a random source half of the time, so the losers are a fair sample of them.
+    """
+    plain = calibrate(scores, shuffled)
+    losers = torch.from_numpy(np.flatnonzero(scores < shuffled[: len(scores)]))
+    if len(losers) >= MIN_LOSERS and 2 * len(losers) > FAR_MORE * plain.share * len(scores):
+        theirs = _many(score, losers, len(losers), range(2, len(scores)))
+        if (suspect := calibrate(scores, theirs)).share > FAR_MORE * plain.share:
+            return suspect, theirs
+    return plain, shuffled
 
 
 def trust_in(probability: np.ndarray) -> np.ndarray:

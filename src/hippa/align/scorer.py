@@ -15,6 +15,8 @@ from hippa.numerics import norm
 FREEDOM = 4.0
 # The share of the targets' mean variance that is added to both covariances, beyond what few rows call for.
 SHRINKAGE = 0.01
+# The scores of these rows' targets with the sources that stand so many rows before them.
+Shuffled = Callable[[Tensor | slice, int], Tensor]
 
 
 class Scorer:
@@ -82,8 +84,8 @@ class Scorer:
         freedom = 1 / (uu * vv)
         return float(chi2.sf(freedom + z * math.sqrt(2 * freedom), freedom))
 
-    def score_left_out(self, fit: RidgeFit, y: Tensor, shuffles: int) -> tuple[Tensor, Tensor]:
-        """The scores of the fit's own pairs and of shuffled ones. The rows' order must mean nothing.
+    def score_left_out(self, fit: RidgeFit, y: Tensor) -> tuple[Tensor, Shuffled]:
+        """The scores of the fit's pairs, and a scorer of shuffled ones. The rows' order must mean nothing.
 
         No row may help to score itself, through the map or through a covariance. Otherwise a mismatch
         that once got weight would look better for it, and keep it.
@@ -96,13 +98,15 @@ class Scorer:
         sizes = vector_norm(residuals, dim=1).square()
         # Sherman and Morrison: without row j, a squared distance gains this times <a, residual j>^2.
         gains = shares / (1 - shares * sizes).clamp_min(1e-3)
-        shuffled = []
-        for shift in range(1, min(shuffles + 1, len(y))):
-            influence = fit.weights * vecdot(fit.coordinates, fit.coordinates.roll(shift, 0))
-            apart = torch.addcmul(targets, influence[:, None], residuals).sub_(predictions.roll(shift, 0))
-            squared = vector_norm(apart, dim=1).square() + gains * vecdot(apart, residuals).square()
-            shuffled.append(_score(numerators, squared))
-        return _score(numerators, sizes + gains * sizes.square()), torch.cat(shuffled)
+
+        def shuffled(rows: Tensor | slice, shift: int) -> Tensor:
+            others, own = torch.arange(len(y)).roll(shift)[rows], residuals[rows]
+            influence = fit.weights[rows] * vecdot(fit.coordinates[rows], fit.coordinates[others])
+            apart = torch.addcmul(targets[rows], influence[:, None], own).sub_(predictions[others])
+            squared = vector_norm(apart, dim=1).square() + gains[rows] * vecdot(apart, own).square()
+            return _score(numerators[rows], squared)
+
+        return _score(numerators, sizes + gains * sizes.square()), shuffled
 
 
 def best_scores(
