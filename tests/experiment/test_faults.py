@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from hippa.cli import main
+from hippa.experiment.pipeline import Trial
 from hippa.tracking.store import Store
 from processes import (
     BIN,
@@ -103,6 +104,7 @@ def test_a_cell_is_known_by_its_config_and_its_files(tmp_path):
     np.savez(tmp_path / "pairs.npz", source=x, target=y)
     assert resume(source, "seed=0,1,1", "optimizer.p=2,3") == 4
     assert resume("optimizer.p=3.0,2.0", "loss=sqc", "seed=1,0", source) == resume(source) == 4
+    assert resume(source.replace("/pairs", "/./pairs"), "seed=1e0") == 4
     assert resume(source, "tracking.experiment=other") == 5
     np.savez(tmp_path / "pairs.npz", source=x, target=-y)
     assert resume(source) == 6
@@ -196,3 +198,42 @@ def test_results_wait_out_a_dead_server_and_are_sent_once(tmp_path, monkeypatch)
             assert (
                 len(client.get_metric_history(run.info.run_id, "objective")) == 2
             )  # The start, and one step.
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("seed=range(0)", "no values"),
+        ("loss=glob(zz*)", "no values"),
+        ("optimizer.p=range(1,3,0)", "Check each range"),
+        ("tracking.experiment=", "Give it a name"),
+        ("tracking.uri=sqlite:///{}", "is a folder"),
+        ("tracking.spool={}/file", "is a file"),
+    ],
+)
+def test_a_slip_in_the_command_gets_one_message(override, message, tmp_path, capsys):
+    (tmp_path / "file").touch()
+    assert main([*HERE, override.format(tmp_path)]) == 1 and message in capsys.readouterr().err
+
+
+def after_each_solve(monkeypatch, act):
+    run = Trial.run
+    monkeypatch.setattr(Trial, "run", lambda trial: (run(trial), act())[0])
+
+
+def test_a_file_that_changes_during_the_sweep_is_not_taken_for_the_old_one(tmp_path, monkeypatch, capsys):
+    x, y = np.random.default_rng(0).normal(size=(2, 50, 3))
+    np.savez(tmp_path / "pairs.npz", source=x, target=y)
+    after_each_solve(monkeypatch, lambda: np.savez(tmp_path / "pairs.npz", source=x[1:], target=y[1:]))
+    assert main([*HERE[:3], "data=files", f"data.source={tmp_path}/pairs.npz", "seed=0,1"]) == 1
+    assert statuses() == {"FINISHED": 1, "FAILED": 1} and "files changed" in capsys.readouterr().err
+
+
+def test_deleting_a_running_run_loses_no_result(monkeypatch):
+    def delete():
+        for run in runs_in():
+            if run.info.status == "RUNNING":
+                Store().client().delete_run(run.info.run_id)
+
+    after_each_solve(monkeypatch, delete)
+    assert main([*HERE, "seed=0,1"]) == 0 and statuses() == {"FINISHED": 2}

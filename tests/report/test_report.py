@@ -118,3 +118,36 @@ def test_a_null_is_shown_and_a_key_that_a_method_lacks_is_not():
     head, *body = csv.reader(io.StringIO(summaries.summary(Study("s", runs)).csv()))
     assert head[:2] == ["optimizer", "optimizer.beta"]
     assert [row[:2] for row in body] == [["adam", ""], ["hippa", "2"], ["hippa", "null"]]
+
+
+@pytest.mark.parametrize("status", ["KILLED", "RUNNING"])
+def test_an_interrupted_repeat_does_not_hide_a_finished_run(status):
+    study = Study("s", [run(error=2, seed=1000), run(status=status, seed=1000.0)])
+    assert study.cells[0].values("rel_error") == {"1000": 2} and study.superseded == {status: 1}
+
+
+def test_a_study_with_no_result_is_reported(tmp_path):
+    runs = [run(status="KILLED", corruption__ratio=ratio) for ratio in (0.1, 0.2)]
+    assert "0 finished, 0 failed, 2 unfinished" in write_report([Study("s", runs)], tmp_path).read_text()
+
+
+def test_another_programs_metrics_are_tabulated_and_compared():
+    runs = [
+        RunRecord("", "FINISHED", {"lr": str(lr), "seed": str(seed)}, {}, {"accuracy": lr + seed}, dict)
+        for lr in (1, 4)
+        for seed in (0, 2)
+    ]
+    study = Study("s", runs)
+    assert [row["accuracy"].mean for row in summaries.summary(study).rows] == [2, 5]
+    assert summaries.paired(study).rows[0]["accuracy A - B"].estimate == 3
+
+
+def test_a_report_replaces_its_own_files_and_no_others(tmp_path):
+    (tmp_path / "s-mine.csv").touch()
+    write_report([Study("s", [run(status="KILLED")])], tmp_path)
+    assert (tmp_path / "s-without_result.csv").exists()
+    write_report([Study("s", [run()])], tmp_path)
+    assert not (tmp_path / "s-without_result.csv").exists() and (tmp_path / "s-mine.csv").exists()
+    (tmp_path / "adapter.npz").touch()
+    with pytest.raises(ValueError, match="hippa align"):
+        write_report([Study("s", [run()])], tmp_path)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import uuid
 from typing import Any
 
@@ -21,6 +22,10 @@ def job_for(cell: Cell, digest: str, sweep: str, default_threads: int | None) ->
     """`digest` is that of the input files, if there are any."""
     config = {key: value for key, value in cell.config.items() if key not in BOOKKEEPING}
     values = dict(flatten(config)) | ({"data.sha256": digest} if digest else {})
+    values["seed"] = int(values["seed"])
+    for key in ("data.source", "data.target"):
+        if digest and values.get(key) is not None:
+            values[key] = os.path.normpath(str(values[key]))
     # Keys that are null come with the result, since the data may decide them.
     params = {key: str(value) for key, value in (values | cell.choices).items() if value is not None}
     threads = int(config["threads"] or default_threads or torch.get_num_threads())

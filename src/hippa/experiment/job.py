@@ -14,7 +14,7 @@ import torch
 import yaml
 
 from hippa.atomic import atomic_path
-from hippa.errors import summary_of
+from hippa.errors import InputError, summary_of
 from hippa.experiment.findings import findings
 from hippa.experiment.pipeline import Trial, assemble
 from hippa.experiment.settings import flatten
@@ -55,6 +55,8 @@ def record_trial(
     """`add_artifacts` may write more files, and returns more final metrics."""
     torch.set_num_threads(job.threads)
     started, trial = now(), get_trial()
+    if trial.data.origin and trial.data.origin.digest != job.record.params.get("data.sha256", ""):
+        raise InputError("The input files changed during the sweep. Run it again, with resume=true.")
     result, recorder = trial.run()
     found = findings(trial, recorder.curve)
     given, config = dict(flatten(job.config)), deepcopy(job.config)

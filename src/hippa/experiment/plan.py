@@ -13,6 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from hippa.errors import InputError
 from hippa.experiment.settings import chosen_options, resolve
 
 # These always stand in a run's name, unless they have their plain option.
@@ -38,7 +39,12 @@ def plan(hydra: Hydra, name: str, master: DictConfig, multirun: bool) -> list[Ce
     rows = [list(master.hydra.overrides.task)]
     if multirun:
         own = [f"{key}={values}" for key, values in (master.hydra.sweeper.get("params") or {}).items()]
-        rows = BasicSweeper.split_arguments(parser.parse_overrides([*own, *rows[0]]), None)[0]
+        try:
+            rows = BasicSweeper.split_arguments(parser.parse_overrides([*own, *rows[0]]), None)[0]
+        except ValueError as error:
+            raise InputError(f"An axis of the sweep is not valid ({error}). Check each range.") from error
+        if not rows:
+            raise InputError("An axis of the sweep has no values. Check each range and glob.")
     axes = [_key(column[0]) for column in zip(*rows, strict=True) if len(set(column)) > 1]
     values = {axis for axis in axes if not hydra.config_loader.get_group_options(axis.partition("@")[0])}
 

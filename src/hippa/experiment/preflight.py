@@ -27,6 +27,8 @@ def preflight(cells: Sequence[Cell]) -> dict[str, str]:
                 raise InputError("resume must be true or false.")
             if cell.config["tracking"]["uri"] != cells[0].config["tracking"]["uri"]:
                 raise InputError("A sweep has one store. Give tracking.uri one value.")
+            if cell.config["tracking"]["experiment"] in (None, ""):
+                raise InputError("tracking.experiment is empty. Give it a name.")
             whole("seed", cell.config["seed"], 0)
             if cell.setting not in digests:
                 digests[cell.setting] = ""

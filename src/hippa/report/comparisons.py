@@ -81,9 +81,8 @@ def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
-    if RATIO not in study.axes:
+    if RATIO not in study.axes or not (panels := study.panels(RATIO, *study.method_axes)):
         return
-    panels = study.panels(RATIO, *study.method_axes)
     titles, left_out = some_panels(list(panels))
     figure, axes = grid(titles)
     for title, panel in zip(titles, axes, strict=True):

@@ -9,6 +9,7 @@ from typing import Any
 from matplotlib import rc_context
 
 from hippa.atomic import write_files
+from hippa.errors import InputError
 from hippa.report import comparisons, curves, style, theory
 from hippa.report.html import figure_bytes, render
 from hippa.report.study import Study
@@ -26,6 +27,10 @@ DRAWERS = (
 
 
 def write_report(studies: Sequence[Study], folder: Path) -> Path:
+    if (folder / "adapter.npz").exists():
+        raise InputError(
+            f"{folder} holds the page of `hippa align`, which would be lost. Choose another --out."
+        )
     looks = style.looks(study.method(cell) for study in studies for cell in study.cells)
     files: dict[str, bytes] = {}
     sections = []
@@ -36,8 +41,18 @@ def write_report(studies: Sequence[Study], folder: Path) -> Path:
         with rc_context(style.RC):
             sections.append(_section(study, stems[-1], looks, files))
     files["index.html"] = render("report.html", sections=sections).encode()
+    outdated = _linked_files(folder / "index.html", stems) - files.keys()
     write_files(folder, files)
+    for name in outdated:
+        (folder / name).unlink(missing_ok=True)
     return folder / "index.html"
+
+
+def _linked_files(page: Path, stems: list[str]) -> set[str]:
+    """What an earlier report wrote for these experiments."""
+    text = page.read_text(errors="ignore") if page.is_file() else ""
+    links = re.findall(r'href="(([\w-]+)-\w+\.(?:csv|md|tex|png|pdf))"', text)
+    return {name for name, stem in links if stem in stems and "<title>hippa: " in text}
 
 
 def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:

@@ -65,9 +65,11 @@ class Study:
             setting = _setting(run)
             cell = cells.setdefault(frozenset(setting.items()), Cell(setting))
             # Runs that ended before logging anything are not repeats of each other.
-            seed = run.params.get("seed", "" if run.params else f"unknown {index}")
-            if seed in cell.runs:
-                self.superseded[cell.runs[seed].status] += 1
+            seed = _canonical(run.params.get("seed", "" if run.params else f"unknown {index}"))
+            if (other := cell.runs.get(seed)) is not None:
+                if other.status == "FINISHED" and run.status not in ("FINISHED", "FAILED"):
+                    run, other = other, run  # An interrupted repeat says nothing, and `resume` skips it.
+                self.superseded[other.status] += 1
             cell.runs[seed] = run
         self.axes = _axes([cell.setting for cell in cells.values() if cell.setting])
         self.cells = sorted(
@@ -81,6 +83,12 @@ class Study:
     def runs(self) -> list[RunRecord]:
         return [run for cell in self.cells for run in cell.runs.values()]
 
+    @property
+    def foreign_metrics(self) -> list[str]:
+        """All that were logged, if none is one of our measures of a fit."""
+        logged = {metric for run in self.runs for metric in run.metrics}
+        return [] if logged.intersection(QUALITY) else sorted(logged)
+
     def has(self, metric: str) -> bool:
         return any(cell.values(metric) for cell in self.cells)
 
@@ -89,6 +97,8 @@ class Study:
         return any(cell.costs("grad_evals") for cell in self.cells)
 
     def method(self, cell: Cell) -> str:
+        if self.method_axes == ["weighting"] and "weighting" not in cell.setting:
+            return "unweighted"
         return cell.label(self.method_axes) or cell.label(["optimizer"]) or "all runs"
 
     def panels(self, *within: str) -> dict[str, list[Cell]]:

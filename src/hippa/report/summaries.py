@@ -17,6 +17,7 @@ from hippa.report.theory import rates_table
 RATIO = "corruption.ratio"
 COSTS = ("grad_evals", "solve_seconds")
 FIT_METRICS = ("rel_error", "clean_mse", "clean_objective", "test_top1", "test_r2", "test_accuracy")
+ALIGNMENT_METRICS = ("mismatch_fraction", "hippa_top1_trusted", "ridge_top1_trusted")
 SPREAD_NOTE = "Mean ± sample standard deviation over the finished seeds."
 
 
@@ -37,7 +38,8 @@ def tables(study: Study) -> Iterator[Table]:
 
 
 def summary(study: Study) -> Table:
-    metrics = [*(list(filter(study.has, FIT_METRICS)) or ["objective"]), *COSTS, "kappa", "gamma"]
+    fits = list(filter(study.has, FIT_METRICS)) or study.foreign_metrics or ["objective"]
+    metrics = [*fits, *ALIGNMENT_METRICS, *COSTS, "kappa", "gamma"]
     rows = []
     for cell in study.cells:
         failed = sum(run.status == "FAILED" for run in cell.runs.values())
@@ -83,9 +85,9 @@ def cost_to_target(study: Study) -> Table:
 
 def paired(study: Study) -> Table:
     rows: list[dict[str, Entry]] = []
-    panels = study.panels(*study.method_axes)
+    panels, foreign = study.panels(*study.method_axes), study.foreign_metrics
     for condition, cells in panels.items():
-        metric = quality(cells)
+        metric = foreign[0] if foreign else quality(cells)
         cells = sorted(cells, key=lambda cell: _standing(cell, metric))
         pairs = combinations(cells, 2) if len(panels) == 1 else ((cells[0], cell) for cell in cells[1:])
         for better, worse in pairs:
@@ -101,7 +103,7 @@ def paired(study: Study) -> Table:
     note = (
         "Over the seeds that both have: the mean difference, or the geometric mean ratio, with its 95% "
         "t interval, not corrected for multiple comparisons. Costs are those of reaching the target. "
-        "With several conditions, B is the best method of each."
+        f"With several conditions, B is the {'lowest' if foreign else 'best'} method of each."
     )
     return Table("paired", "Paired comparisons", note, rows)
 

@@ -20,6 +20,7 @@ from typing import Self
 
 from filelock import FileLock, Timeout
 from mlflow.entities import Param
+from mlflow.exceptions import MlflowException
 
 from hippa.errors import InputError
 from hippa.paths import state_folder
@@ -41,6 +42,8 @@ class Ledger:
             self._spool = store.database.with_name(f"{store.database.name}.pending")
         else:
             root = state_folder() if spool is None else Path(str(spool)).expanduser().resolve()
+            if root.is_file():
+                raise InputError(f"{root} is a file. Set tracking.spool to a folder.")
             self._spool = root / hashlib.sha256(store.shown.rstrip("/").encode()).hexdigest()[:12]
         self.folder = self._spool / self.sweep
         self.trouble = ""
@@ -122,7 +125,17 @@ class Ledger:
         record, client = Record.read(folder), self.store.client()
         experiment_id, run_id = self.experiment_id(record.experiment), self._run_ids.setdefault(record.token)
         run_id = run_id or (find_run(client, experiment_id, record) if may_exist else None)
-        close_run(client, run_id or open_run(client, experiment_id, record), record, folder / ARTIFACTS)
+        run_id = run_id or open_run(client, experiment_id, record)
+        try:
+            close_run(client, run_id, record, folder / ARTIFACTS)
+        except MlflowException as error:
+            if error.error_code not in ("INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST") or (
+                find_run(client, experiment_id, record) is not None
+            ):
+                raise
+            # Someone deleted the run while it was open. Its result gets a new one.
+            self._run_ids[record.token] = run_id = open_run(client, experiment_id, record)
+            close_run(client, run_id, record, folder / ARTIFACTS)
         del self._run_ids[record.token]
         (folder / FILE_NAME).unlink()
         shutil.rmtree(folder)

@@ -41,6 +41,8 @@ class Store:
         if self.uri.startswith(SQLITE):
             self.database = Path(unquote(self.uri.removeprefix(SQLITE))).expanduser().resolve()
             self.uri = _sqlite_uri(self.database)
+            if self.database.is_dir():
+                raise InputError(f"{self.database} is a folder. Name a file, as in {self.uri}/mlflow.db.")
         elif "://" not in self.uri or self.uri.startswith("file:"):
             raise InputError(f"Cannot track to {self.uri!r}. Use sqlite:///PATH.db or http://HOST:PORT.")
 
