@@ -226,3 +226,10 @@ def test_waves_find_the_partners_of_noisy_pairs(monkeypatch):
     (x, y), given = pairs(10_000, (96, 96), 1.3), donors("shuffle", 10_000, 0.3)
     moved = np.flatnonzero(given != np.arange(10_000))
     assert np.mean(given[RobustAligner().fit(x, y[given]).partner_[moved]] == moved) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_tails_on_a_weak_signal_are_not_junk(seed):
+    x, y = pairs(3000, (32, 1), 0, seed)
+    y += np.random.default_rng(seed + 9).standard_t(4, size=y.shape)
+    assert np.mean(RobustAligner().fit(x, y).mismatch_probability_ > 0.5) < 0.01

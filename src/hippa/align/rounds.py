@@ -113,9 +113,11 @@ def _calibrated(scores: np.ndarray, shuffled: np.ndarray, score: Shuffled) -> tu
     """
     plain = calibrate(scores, shuffled)
     losers = torch.from_numpy(np.flatnonzero(scores < shuffled[: len(scores)]))
-    if len(losers) >= MIN_LOSERS and 2 * len(losers) > FAR_MORE * plain.share * len(scores):
+    most = 2 * len(losers) / len(scores)
+    if len(losers) >= MIN_LOSERS and most > FAR_MORE * plain.share:
         theirs = _many(score, losers, len(losers), range(2, len(scores)))
-        if (suspect := calibrate(scores, theirs)).share > FAR_MORE * plain.share:
+        # Where agreement is weak, right pairs lose too, and a share that explains few losers is noise.
+        if (suspect := calibrate(scores, theirs)).share > max(FAR_MORE * plain.share, most / 2):
             return suspect, theirs
     return plain, shuffled
 
