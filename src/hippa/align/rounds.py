@@ -108,8 +108,8 @@ def _many(score: Shuffled, rows: Tensor | slice, count: int, shifts: range) -> n
 def _calibrated(scores: np.ndarray, shuffled: np.ndarray, score: Shuffled) -> tuple[Calibration, np.ndarray]:
     """Against shuffles of all the targets, or of the suspect ones if that explains far more mismatches.
 
-    Junk, such as noise or another model's vectors, does not score as a shuffled real target does. But
-    any wrong target loses to a random source half of the time, so the losers are a fair sample of them.
+    Junk, such as noise or zeros, does not score as a shuffled real target does. But any
+    wrong target loses to a random source half of the time, so the losers are a fair sample of them.
     """
     plain = calibrate(scores, shuffled)
     losers = torch.from_numpy(np.flatnonzero(scores < shuffled[: len(scores)]))

@@ -64,7 +64,7 @@ def open_hydra(config_dir: str | None = None) -> Iterator[Hydra]:
     except (HydraException, OmegaConfBaseException) as error:
         message = str(error).partition("Config search path")[0].strip() or str(error.__cause__)
         if message.startswith("Error merging override") and error.__cause__ and "\n" not in message:
-            message = f"{message}: {str(error.__cause__).splitlines()[0]}."
+            message += ": " + str(error.__cause__).partition("\n")[0] + "."
         if "To append to your config" in message:
             message = f"{message.splitlines()[0]} There is no such key: `--cfg job` lists them."
         raise InputError(message.replace("\n\t", " ").replace("\n\n", "\n")) from error

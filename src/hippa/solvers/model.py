@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +17,7 @@ Memory = dict[str, Any]
 
 @dataclass
 class ProximalModel:
-    """Q(y) = h(y) + ||y - x||^p / (p beta), around the centre x. It tallies the work spent on it.
-
-    `allows` says whether the inexactness rule would take a point, judged by that point alone.
-    """
+    """Q(y) = h(y) + ||y - x||^p / (p beta), around the centre x. It tallies the work spent on it."""
 
     problem: Problem
     center: Point
@@ -28,7 +25,7 @@ class ProximalModel:
     beta: float
     evaluations: int = 0
     retries: int = 0
-    allows: Callable[[Point], bool] = field(default=lambda point: False)
+    rule_test: Callable[["ProximalModel", Point], bool] | None = None
     _measured: tuple[Point | None, float] = (None, 0.0)
 
     def evaluate(self, x: Tensor) -> Point:
@@ -40,6 +37,10 @@ class ProximalModel:
         """The proximal point, for a problem that knows it."""
         assert self.center.exact_step is not None
         return self.evaluate(self.center.exact_step(self.p, self.beta))
+
+    def allows(self, point: Point) -> bool:
+        """Whether the inexactness rule would take the point, judged by that point alone."""
+        return self.rule_test is not None and self.rule_test(self, point)
 
     def length(self, point: Point) -> float:
         if point is self.center:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
 import torch
@@ -123,13 +124,7 @@ class ProximalPoint:
     ) -> tuple[Stepped | None, Termination | None]:
         rule, best, values = self.rule, model.center, [model.center.value]
         error = tolerance = termination = None
-
-        def tolerance_at(point: Point) -> float:
-            assert rule is not None
-            return rule.tolerance(state.step, model.length(point), self.p, state.slope, state.distance)
-
-        if rule is not None:
-            model.allows = lambda point: rule.error(model, point, math.inf).value <= tolerance_at(point)
+        model.rule_test = partial(self._allows, state)
         try:
             for point in islice(
                 inner.points(model, state.memory), rule.max_inner_steps if rule else inner.budget
@@ -139,7 +134,8 @@ class ProximalPoint:
                 best = point
                 values.append(model.value(point))
                 if rule is not None:
-                    error, tolerance = rule.error(model, point, estimate_gap(values)), tolerance_at(point)
+                    error = rule.error(model, point, estimate_gap(values))
+                    tolerance = self._tolerance(rule, state, model.length(point))
                     if error.value <= tolerance:
                         break
         except BudgetSpent as spent:
@@ -158,6 +154,14 @@ class ProximalPoint:
             tolerance,
         )
         return Stepped(best, step), termination
+
+    def _tolerance(self, rule: Rule, state: State, length: float) -> float:
+        return rule.tolerance(state.step, length, self.p, state.slope, state.distance)
+
+    def _allows(self, state: State, model: ProximalModel, point: Point) -> bool:
+        if (rule := self.rule) is None:
+            return False
+        return rule.error(model, point, math.inf).value <= self._tolerance(rule, state, model.length(point))
 
     def _negligible(self, model: ProximalModel, new: Point, state: State) -> bool:
         old = model.center
