@@ -121,8 +121,13 @@ class AffineProblem(ABC):
             return unproved("No map fits the targets exactly: they are corrupted or noisy.")
         return proved(float(singular[-1]), minimizer)
 
-    def _through_source(self, of_loss: Constants, terms: int, note: str) -> Constants:
-        """The constants of a mean of `terms` losses of the residuals."""
+    def _through_source(self, of_loss: Constants, terms: int, example: int, papers_loss: bool) -> Constants:
+        """The constants of a mean of `terms` losses of the residuals, as in that example of the paper."""
+        note = (
+            f"Example {example}."
+            if papers_loss
+            else f"The loss's constants, by the argument of Example {example}."
+        )
         if (gamma := of_loss.gamma) is None:
             return of_loss
         return self._if_realizable(

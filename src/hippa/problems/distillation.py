@@ -55,10 +55,9 @@ class Distillation(AffineProblem):
     def constants(self, start: Tensor | None = None) -> Constants:
         if self.ridge:
             return unproved("The paper's problem has no ridge term.")
-        note = (
-            "Example 8." if type(self.loss) is SQC else "The loss's constants, by the argument of Example 8."
+        return self._through_source(
+            self.loss.constants(), len(self.source), example=8, papers_loss=type(self.loss) is SQC
         )
-        return self._through_source(self.loss.constants(), len(self.source), note)
 
     def resolved(self) -> dict[str, Any]:
         return {**super().resolved(), "ridge": self.ridge}

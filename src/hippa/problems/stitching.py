@@ -34,9 +34,9 @@ class Stitching(AffineProblem):
         return self.loss.each(residuals.flatten().double())
 
     def constants(self, start: Tensor | None = None) -> Constants:
-        own = type(self.loss) is Anisotropic
-        note = "Example 11." if own else "The loss's constants, by the argument of Example 11."
-        return self._through_source(self.loss.constants(), 1, note)
+        return self._through_source(
+            self.loss.constants(), 1, example=11, papers_loss=type(self.loss) is Anisotropic
+        )
 
 
 class StitchingPerSample(Distillation):

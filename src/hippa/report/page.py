@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib import rc_context
 
+from hippa.align import adapter
 from hippa.atomic import write_files
 from hippa.errors import InputError
 from hippa.report import comparisons, curves, style, theory
@@ -27,7 +28,7 @@ DRAWERS = (
 
 
 def write_report(studies: Sequence[Study], folder: Path) -> Path:
-    if (folder / "adapter.npz").exists():
+    if (folder / adapter.FILE_NAME).exists():
         raise InputError(
             f"{folder} holds the page of `hippa align`, which would be lost. Choose another --out."
         )

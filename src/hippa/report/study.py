@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import inf, isfinite
 
+from hippa.report.table import Entry
 from hippa.tracking.reader import RunRecord
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
@@ -42,7 +43,11 @@ class Cell:
             if run.status in ("FINISHED", "FAILED")
         }
 
-    def shown(self, axis: str) -> str | None:
+    def row(self, axes: Iterable[str]) -> dict[str, Entry]:
+        """The start of its row in a table."""
+        return {axis: self._shown(axis) for axis in axes}
+
+    def _shown(self, axis: str) -> str | None:
         """None if these runs have no such key, and "null" if they left it to be chosen."""
         logged = any(axis in run.params for run in self.runs.values())
         return self.setting.get(axis, ("none" if axis in METHOD_GROUPS else "null") if logged else None)

@@ -43,7 +43,7 @@ def summary(study: Study) -> Table:
     rows = []
     for cell in study.cells:
         failed = sum(run.status == "FAILED" for run in cell.runs.values())
-        row = _setting(cell, study.axes) | {"seeds": len(cell.finished)}
+        row = cell.row(study.axes) | {"seeds": len(cell.finished)}
         row |= {"failed": failed or None, "unfinished": len(cell.runs) - len(cell.finished) - failed or None}
         row["reached"] = _reached(cell)
         paper = published(cell.setting)
@@ -59,7 +59,7 @@ def by_ratio(study: Study, metric: str) -> Table:
     ratios = sorted({cell.setting[RATIO] for cell in study.cells if RATIO in cell.setting}, key=float)
     rows = []
     for cells in study.panels(RATIO).values():
-        row = _setting(cells[0], others)
+        row = cells[0].row(others)
         at = {cell.setting.get(RATIO): cell for cell in cells}
         for ratio in ratios:
             cell = at.get(ratio, Cell({}))
@@ -73,7 +73,7 @@ def by_ratio(study: Study, metric: str) -> Table:
 
 def cost_to_target(study: Study) -> Table:
     rows = [
-        _setting(cell, study.axes)
+        cell.row(study.axes)
         | {"reached": _reached(cell)}
         | {metric: median(cell.costs(metric).values()) for metric in COSTS}
         for cell in study.cells
@@ -144,10 +144,6 @@ def _standing(cell: Cell, metric: str) -> tuple[float, float]:
     sign = -1 if metric in HIGHER_IS_BETTER else 1
     fits = [sign * value for value in cell.values(metric).values()]
     return median(cell.costs("grad_evals").values() or [math.inf]), median(fits or [math.inf])
-
-
-def _setting(cell: Cell, axes: list[str]) -> dict[str, Entry]:
-    return {axis: cell.shown(axis) for axis in axes}
 
 
 def _reached(cell: Cell) -> str | None:

@@ -17,7 +17,7 @@ MAX_RATE_PANELS = 12
 def rates_table(study: Study) -> Table:
     rows: list[dict[str, Entry]] = []
     for cell in study.cells:
-        row: dict[str, Entry] = {axis: cell.shown(axis) for axis in study.axes}
+        row = cell.row(study.axes)
         for name, tag in (("theory", "predicted_rate"), ("observed", "observed_rate")):
             kinds = Counter(run.tags[tag] for run in cell.finished.values() if tag in run.tags)
             row[name] = ", ".join(kind if len(kinds) == 1 else f"{n} {kind}" for kind, n in kinds.items())
