@@ -23,9 +23,14 @@ services:
     depends_on:
       postgres:
         condition: service_healthy
-    command: >-
-      mlflow server --backend-store-uri postgresql+psycopg2:///mlflow --artifacts-destination ./artifacts
-      --workers 2 ${SERVER_OPTIONS:-}
+    # With logins, MLflow's own default would let only an experiment's maker add runs to it.
+    command:
+      - sh
+      - -c
+      - >-
+        printf '[mlflow]\ndefault_permission = ${DEFAULT_PERMISSION:-EDIT}\ndatabase_uri = sqlite:///basic_auth.db\nadmin_username = admin\n' > auth.ini
+        && exec mlflow server --backend-store-uri postgresql+psycopg2:///mlflow --artifacts-destination ./artifacts
+        --workers 2 ${SERVER_OPTIONS:-}
     environment:
       # libpq reads these, so the password needs no quoting and shows in no command line.
       PGHOST: postgres
@@ -36,6 +41,7 @@ services:
       MLFLOW_SERVER_ALLOWED_HOSTS: localhost:*,127.0.0.1:*,${SERVER_NAME:-mlflow},${SERVER_NAME:-mlflow}:*
       MLFLOW_SERVER_CORS_ALLOWED_ORIGINS: ${SERVER_ORIGIN:-}
       MLFLOW_FLASK_SERVER_SECRET_KEY: ${SECRET_KEY:-}
+      MLFLOW_AUTH_CONFIG_PATH: auth.ini
       MLFLOW_AUTH_ADMIN_PASSWORD: ${ADMIN_PASSWORD:-}
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
       MLFLOW_DISABLE_TELEMETRY: "true"

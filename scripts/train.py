@@ -1,8 +1,9 @@
-"""The same as `hippa train`."""
+"""The same as `hippa train`: the @hydra.main application in hippa/experiment/train.py."""
 
 import sys
 
 from hippa.cli import main
 
 if __name__ == "__main__":
-    sys.exit(main(["train", *sys.argv[1:]]))
+    sys.argv.insert(1, "train")
+    sys.exit(main())

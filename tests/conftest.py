@@ -1,7 +1,6 @@
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
-from omegaconf import open_dict
 
 import hippa.tracking  # noqa: F401  Turns MLflow's telemetry off before any test imports it.
 from hippa import losses
@@ -15,6 +14,7 @@ torch.set_num_threads(1)
 
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
@@ -33,8 +33,6 @@ def settings():
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
             config = compose("config", list(overrides), return_hydra_config=True)
         choices = chosen_options(config.hydra.runtime.choices)
-        with open_dict(config):
-            del config["hydra"]
         return resolve(config, choices, [item.partition("=")[0] for item in overrides]), choices
 
     return build

@@ -8,6 +8,7 @@ stop:
 dtype: float64
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(3)

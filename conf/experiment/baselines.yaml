@@ -18,6 +18,7 @@ study:
       subgd: {lr: 0.2}
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,124)

@@ -13,6 +13,7 @@ study:
       sqc: {quantile: 0.8, mu_tau: 0.2}
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,107)

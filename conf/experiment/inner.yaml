@@ -7,6 +7,7 @@ optimizer:
   max_steps: 80
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,109)

@@ -18,6 +18,7 @@ study:
       adam: {lr: 1.0e-2, max_steps: 200}
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,124)

@@ -4,6 +4,7 @@ tracking:
   experiment: optimizers
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,124)

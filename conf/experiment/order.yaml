@@ -7,6 +7,7 @@ tracking:
   experiment: order
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,109)

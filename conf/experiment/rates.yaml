@@ -24,6 +24,7 @@ study:
       exact: {worst: true}
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(3)

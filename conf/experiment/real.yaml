@@ -7,6 +7,7 @@ tracking:
   experiment: real
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: range(5)

@@ -32,6 +32,7 @@ study:
               {lr: 0.5, history_size: 10}, {lr: 0.5, history_size: 100}]
 
 hydra:
+  mode: MULTIRUN
   sweeper:
     params:
       seed: 1000,1001

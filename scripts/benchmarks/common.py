@@ -12,8 +12,9 @@ from hydra import compose, initialize_config_dir
 
 from hippa.experiment.settings import resolve
 from hippa.paths import CONFIGS
-from hippa.tracking.record import Record
-from hippa.tracking.run import close_run, open_run, provenance
+from hippa.tracking.provenance import provenance
+from hippa.tracking.record import ARTIFACTS, Record
+from hippa.tracking.run import close_run, open_run
 from hippa.tracking.store import Store
 
 
@@ -42,7 +43,8 @@ def own_memory(pid: int) -> float:
 def fill(store: Store, experiment: str, runs: int, points: int) -> None:
     """Made-up runs of ten methods, with as many params as real ones."""
     rng, experiment_id = np.random.default_rng(0), store.open_experiment(experiment)
-    with tempfile.TemporaryDirectory() as no_artifacts:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, ARTIFACTS).mkdir()
         for index in range(runs):
             seed, method = divmod(index, 10)
             params = {"optimizer": f"method_{method}", "seed": str(seed), "stop.rel_error": "1e-4"}
@@ -53,6 +55,5 @@ def fill(store: Store, experiment: str, runs: int, points: int) -> None:
             tags = {"termination": "target_reached", "setting": str(method), **provenance()}
             params |= {f"key_{key}": "0" for key in range(35)}
             record = Record(str(index), experiment, "run", params, tags, curve=curve).closed("FINISHED")
-            close_run(
-                store.client(), open_run(store.client(), experiment_id, record), record, Path(no_artifacts)
-            )
+            run_id = open_run(store.client(), experiment_id, record, {})
+            close_run(store.client(), run_id, record, Path(folder), set())

@@ -1,6 +1,5 @@
 """The default solver on the paper's problem. The peers are plain torch, not our code."""
 
-import tempfile
 import time
 from argparse import Namespace
 from collections import defaultdict
@@ -12,15 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.common import configure, seconds, store_in
-from hippa.experiment.identity import job_for
+from benchmarks.common import configure, seconds
 from hippa.experiment.pipeline import Trial, assemble
-from hippa.experiment.plan import Cell
-from hippa.experiment.pool import run_here
-from hippa.experiment.sweep import conduct
 from hippa.solvers.driver import solve
-from hippa.tracking.ledger import Ledger
-from hippa.tracking.store import Store
 
 TARGET = 1e-4
 
@@ -124,24 +117,11 @@ def race_ratios(seed: int) -> Iterator[tuple[str, float]]:
     yield "float64 relative error, stopping by itself", recorder.curve[-1]["rel_error"]
 
 
-def tracking_seconds(seed: int, store: Store) -> float:
-    """What tracking adds to a run with a long curve. The problem is small, so its own noise is too."""
-    config = configure(f"seed={seed}", "optimizer=adam", "data.rows=100", "stop.rel_error=null")
-    with Ledger(store) as ledger:
-        job = job_for(Cell("benchmark", config, {}), "", ledger.sweep, None)
-        tracked = seconds(lambda: conduct([job], run_here, ledger, []))
-    return tracked - seconds(lambda: assemble(config).run())
-
-
 def measure(args: Namespace) -> Iterator[str]:
     samples = defaultdict(list)
-    with tempfile.TemporaryDirectory() as folder:
-        store = store_in(folder)
-        tracking_seconds(0, store)  # A sweep creates its store and loads its libraries only once.
-        for seed in range(args.seeds):
-            for name, value in race_ratios(seed):
-                samples[name].append(value)
-            samples["tracking, seconds added to a run"].append(tracking_seconds(seed, store))
+    for seed in range(args.seeds):
+        for name, value in race_ratios(seed):
+            samples[name].append(value)
     yield f"Medians over {args.seeds} seeds on {args.threads} thread(s), to relative error {TARGET:g}"
     for name, values in samples.items():
         yield f"{name:45} {median(values):.3g}"

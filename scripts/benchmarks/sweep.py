@@ -12,6 +12,7 @@ from statistics import median
 import psutil
 
 from benchmarks.common import fill, own_memory, seconds, store_in
+from hippa.paths import CHECKOUT
 
 HIPPA = str(Path(sys.executable).with_name("hippa"))
 TINY = ["data.rows=200", "data.source_dim=4", "data.target_dim=4"]
@@ -23,6 +24,28 @@ def command(folder: str, *overrides: str) -> list[str]:
 
 def timed(arguments: list[str]) -> float:
     return seconds(lambda: subprocess.run(arguments, check=True, capture_output=True))
+
+
+def single_run() -> str:
+    floor = [sys.executable, "-c", "import hippa.tracking, torch, mlflow.store.tracking.sqlalchemy_store"]
+    with tempfile.TemporaryDirectory() as folder:
+        rounds = [(timed(command(folder)), timed(floor)) for _ in range(6)][1:]  # The first makes the store.
+    ours, ratio = median(run for run, _ in rounds), median(run / imports for run, imports in rounds)
+    return f"A single run: {ours:.1f} s, {ratio:.2f} times importing torch and MLflow's store"
+
+
+def against_release(revision: str) -> Iterator[str]:
+    """80 short runs, beside the same sweep by an earlier commit of this checkout."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", revision], cwd=CHECKOUT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        earlier = ["env", f"PYTHONPATH={folder}/src"]
+        for name, sizes in (("tiny", TINY), ("default", [])):
+            sweep = command(folder, "-m", "seed=range(40)", "loss=sqc,mse", *sizes)
+            timed(command(folder, *TINY))
+            rounds = [(timed(sweep), timed([*earlier, *sweep])) for _ in range(3)]
+            ours, ratio = median(now for now, _ in rounds), median(now / then for now, then in rounds)
+            yield f"80 runs of the {name} problem: {ours:.1f} s, {ratio:.2f} times commit {revision}"
 
 
 def throughput() -> str:
@@ -85,6 +108,8 @@ def measure(args: Namespace) -> Iterator[str]:
         for arguments in ([sys.executable, "-c", ""], [HIPPA, "--help"])
     )
     yield f"hippa --help: {ours:.2f} s, {ours / bare:.1f} times an empty Python"
+    yield single_run()
+    yield from against_release(args.against)
     yield stored_size()
     yield large_store()
     yield from long_sweep()

@@ -1,15 +1,27 @@
 """The `hippa` command. Each subcommand imports what it needs, so that help is instant."""
 
 import argparse
+import atexit
+import gc
+import os
+import re
 import sys
 from pathlib import Path
 
 from hippa.errors import InputError
 from hippa.signals import Interrupted, interruptible
 
+GC_THRESHOLD = 100_000
+
 
 def main(arguments: list[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    """Run a command, and return its exit code. With no arguments, those of the process are read."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Loading torch and MLflow makes millions of objects that live to the end. Python's default would
+        # search them for garbage again and again, and once more on exit: a third of a short run's time.
+        gc.set_threshold(GC_THRESHOLD)
+        atexit.register(gc.freeze)
     try:
         with interruptible():
             return _dispatch(arguments)
@@ -28,14 +40,19 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
+    if arguments[:1] == [
+        "-sc"
+    ]:  # Hydra's completion script calls the program alone, and expects a Hydra app.
+        os.environ["COMP_LINE"] = re.sub(r"\s+train\b", "", os.environ.get("COMP_LINE", ""), count=1)
+        arguments = ["train", *arguments]
     if arguments[:1] == ["train"]:
-        from hippa.experiment.commandline import train
+        from hippa.experiment.train import train
 
         return train(arguments[1:])
 
     args = _parser().parse_args(arguments)
-    args.action(args)
-    return 0
+    args.command_line = ["hippa", *arguments]
+    return args.action(args) or 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,6 +61,10 @@ def _parser() -> argparse.ArgumentParser:
     store = argparse.ArgumentParser(add_help=False)
     store.add_argument("--tracking-uri", help="default: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db")
     commands.add_parser("train", help="run one config, or a sweep with -m")
+
+    rerun = commands.add_parser("rerun", parents=[store], help="repeat a run as a new one")
+    rerun.add_argument("run_id", metavar="RUN_ID", help="as its page in MLflow shows it")
+    rerun.set_defaults(action=_rerun)
 
     ui = commands.add_parser("ui", parents=[store], help="browse the runs in MLflow")
     ui.add_argument("--port", type=int, help="default: the first free one from 5000")
@@ -79,10 +100,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _rerun(args: argparse.Namespace) -> int:
+    from hippa.experiment.rerun import rerun
+
+    return rerun(args.run_id, args.tracking_uri)
+
+
 def _align(args: argparse.Namespace) -> None:
     from hippa.experiment.align import align
 
-    align(args.source, args.target, args.out, args.id_column, args.orthogonal, args.tracking_uri)
+    align(
+        args.source,
+        args.target,
+        args.out,
+        args.id_column,
+        args.orthogonal,
+        args.tracking_uri,
+        args.command_line,
+    )
 
 
 def _apply(args: argparse.Namespace) -> None:

@@ -2,6 +2,8 @@
 
 import math
 import traceback
+from collections.abc import Iterable
+from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
@@ -10,7 +12,15 @@ class InputError(ValueError):
     """A mistake that the user can mend. Commands show its message with no traceback."""
 
 
-def summary_of(error: Exception) -> str:
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the known name that is nearest to a wrong one, or else with all of them."""
+    known = sorted(known)
+    if nearest := get_close_matches(name, known, n=1):
+        return f"Did you mean {nearest[0]}?"
+    return f"Choose from {', '.join(known)}." if known else "Remove it."
+
+
+def summary_of(error: BaseException) -> str:
     """Our own message as it is, and any other with its type."""
     return str(error) if isinstance(error, InputError) else traceback.format_exception_only(error)[-1].strip()
 

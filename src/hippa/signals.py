@@ -1,6 +1,7 @@
 """Ctrl-C, SIGTERM and a lost terminal all end a command in the same orderly way."""
 
 import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -33,6 +34,19 @@ def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[No
 def interruptible() -> Iterator[None]:
     with _handled_by(_interrupt):
         yield
+
+
+@contextmanager
+def ignored_by_children() -> Iterator[None]:
+    """Processes started in the block ignore a terminal's Ctrl-C. The sweep decides what becomes of them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 @contextmanager

@@ -218,7 +218,7 @@ def test_a_slip_in_the_command_gets_one_message(override, message, tmp_path, cap
 
 def after_each_solve(monkeypatch, act):
     run = Trial.run
-    monkeypatch.setattr(Trial, "run", lambda trial: (run(trial), act())[0])
+    monkeypatch.setattr(Trial, "run", lambda *arguments: (run(*arguments), act())[0])
 
 
 def test_a_file_that_changes_during_the_sweep_is_not_taken_for_the_old_one(tmp_path, monkeypatch, capsys):
@@ -231,6 +231,7 @@ def test_a_file_that_changes_during_the_sweep_is_not_taken_for_the_old_one(tmp_p
 
 def test_deleting_a_running_run_loses_no_result(monkeypatch):
     def delete():
+        until(lambda: statuses()["RUNNING"])
         for run in runs_in():
             if run.info.status == "RUNNING":
                 Store().client().delete_run(run.info.run_id)

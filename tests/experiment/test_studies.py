@@ -23,6 +23,7 @@ SMOKE = {
         4,
         "breakdown.png",
     ),
+    "optuna": (f"{SMALL} hydra.sweeper.n_trials=3", 3, "summary.csv"),
     "inner": (f"{SMALL} seed=0 corruption.ratio=0.2 optimizer.max_steps=4", 6, "curves_time.png"),
     "stitching": (f"{SMALL} seed=0 data=synthetic corruption.ratio=0.2", 2, "landscape.png"),
     "appendix": ("seed=0 data.rows=300 optimizer=hippa corruption.ratio=0.2", 3, "summary.md"),
@@ -69,7 +70,7 @@ def test_every_method_gets_the_same_tuning_on_other_seeds():
 def papers_values(settings):
     def look_up(*overrides):
         config, choices = settings(*overrides)
-        del config["tracking"], config["resume"]
+        del config["tracking"], config["resume"], config["optimized_metric"]
         params = {key: str(value) for key, value in (choices | dict(flatten(config))).items()}
         return published(Study("", [RunRecord("", "FINISHED", params, {}, {}, dict)]).cells[0].setting)
 

@@ -4,11 +4,14 @@ import os
 import signal
 import subprocess
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+import torch
 
+from hippa.experiment import slurm
 from processes import BIN, TINY, run_hippa, runs_in, scripted, started, statuses, until, waiting
 
 CONFIG = """
@@ -102,7 +105,13 @@ def test_a_sweep_has_the_numbers_of_a_local_one(cluster, tmp_path):
 
 def test_a_killed_worker_or_a_cancelled_task_costs_only_its_cells(cluster, tmp_path):
     with on(cluster, tmp_path, *scripted(tmp_path, "die,none,wait")) as process:
-        until(lambda: waiting(tmp_path) and statuses().total() == 2 and len(queue(cluster)) == 1)
+        until(
+            lambda: (
+                waiting(tmp_path)
+                and statuses().total() - statuses()["RUNNING"] == 2
+                and len(queue(cluster)) == 1
+            )
+        )
         subprocess.run([*cluster, "scancel", *queue(cluster)], check=True)
         output = process.communicate(timeout=300)[0]
     assert process.returncode == 1 and statuses() == {"FINISHED": 1, "FAILED": 2}, output
@@ -110,7 +119,7 @@ def test_a_killed_worker_or_a_cancelled_task_costs_only_its_cells(cluster, tmp_p
 
 def test_ctrl_c_cancels_the_tasks(cluster, tmp_path):
     with on(cluster, tmp_path, *scripted(tmp_path, "none,wait")) as process:
-        until(lambda: waiting(tmp_path) and statuses().total() == 1)
+        until(lambda: waiting(tmp_path) and statuses()["FINISHED"] == 1)
         process.send_signal(signal.SIGINT)
         assert "resume=true" in process.communicate(timeout=60)[0]
     until(lambda: not queue(cluster))
@@ -121,3 +130,18 @@ def test_a_refused_submission_gets_one_message(cluster, tmp_path):
     with on(cluster, tmp_path, "train", "-m", "hydra.launcher.partition=absent", *TINY) as process:
         output = process.communicate(timeout=120)[0]
     assert process.returncode == 1 and "Slurm refused" in output and "Traceback" not in output
+
+
+def test_the_login_node_needs_no_gpu_and_a_task_gets_all_its_time(cluster, tmp_path, monkeypatch):
+    monkeypatch.setenv("SQUEUE_STATES", "COMPLETED")  # It would hide every live task.
+    with on(cluster, tmp_path, *scripted(tmp_path, "wait"), "device=cuda,cpu") as process:
+        until(lambda: waiting(tmp_path))
+        (script,) = tmp_path.rglob("*_submission.sh")
+        assert "--signal=USR2@0" in script.read_text()
+        time.sleep(2 * slurm.QUEUE_POLL_SECONDS + slurm.GRACE_SECONDS)
+        (tmp_path / "go").touch()
+        output = process.communicate(timeout=120)[0]
+    endings = {run.data.params["device"]: run.info.status for run in runs_in()}
+    assert endings == {"cpu": "FINISHED", "cuda": "FINISHED" if torch.cuda.is_available() else "FAILED"}, (
+        output
+    )

@@ -9,8 +9,10 @@ import tempfile
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
+import requests
 import yaml
 
 from hippa.paths import CHECKOUT
@@ -114,7 +116,7 @@ def test_a_parallel_sweep_and_its_report(tmp_path, postgres):
     assert len(list((tmp_path / "volume/artifacts").rglob("map.npz"))) == 8
 
 
-def test_logins_as_the_manual_turns_them_on(tmp_path, postgres):
+def test_logins_as_the_manual_turns_them_on(tmp_path, postgres, monkeypatch):
     secret = secrets.token_hex(16)
     logins = {
         "SERVER_OPTIONS": "--app-name basic-auth",
@@ -126,3 +128,50 @@ def test_logins_as_the_manual_turns_them_on(tmp_path, postgres):
         assert code == 1 and "MLFLOW_TRACKING_PASSWORD" in output
         login = {"MLFLOW_TRACKING_USERNAME": "admin", "MLFLOW_TRACKING_PASSWORD": secret}
         assert run_hippa(tmp_path, "train", f"tracking.uri={uri}", *TINY, **login)[0] == 0
+
+        for name in ("ada", "bo"):
+            user = {"username": name, "password": secret}
+            requests.post(
+                f"{uri}/api/2.0/mlflow/users/create", json=user, auth=("admin", secret)
+            ).raise_for_status()
+            own = login | {"MLFLOW_TRACKING_USERNAME": name}
+            code, output = run_hippa(
+                tmp_path, "train", f"tracking.uri={uri}", "tracking.experiment=ours", *TINY, **own
+            )
+            assert code == 0, output
+        for key, value in login.items():
+            monkeypatch.setenv(key, value)
+        assert sorted(run.data.tags["mlflow.user"] for run in runs_in(uri)) == ["ada", "admin", "bo"]
+
+
+def test_a_user_who_may_only_read_is_told_so_before_any_work(tmp_path, postgres):
+    secret = secrets.token_hex(16)
+    logins = {"SERVER_OPTIONS": "--app-name basic-auth", "SECRET_KEY": secret, "ADMIN_PASSWORD": secret}
+    with team_server(tmp_path, postgres, **logins, DEFAULT_PERMISSION="READ") as uri:
+        user = {"username": "bo", "password": secret}
+        requests.post(
+            f"{uri}/api/2.0/mlflow/users/create", json=user, auth=("admin", secret)
+        ).raise_for_status()
+        results = [
+            run_hippa(
+                tmp_path,
+                *("train", f"tracking.uri={uri}", *TINY),
+                MLFLOW_TRACKING_USERNAME=name,
+                MLFLOW_TRACKING_PASSWORD=secret,
+            )
+            for name in ("admin", "bo")
+        ]
+    assert [code for code, _ in results] == [0, 1]
+    assert (
+        "EDIT permission" in results[1][1] and "PASSWORD" not in results[1][1] and "wait" not in results[1][1]
+    )
+
+
+def test_postgresql_takes_a_long_name(tmp_path, postgres):
+    uri = f"postgresql://mlflow:{quote(PASSWORD, safe='')}@127.0.0.1:{postgres}/mlflow"
+    names = f"tracking.run_name={'long' * 75},short"
+    code, output = run_hippa(tmp_path, "train", "-m", f"tracking.uri='{uri}'", names, *TINY)
+    assert code == 0, output
+    runs = runs_in(uri)
+    assert sorted(len(run.info.run_name) for run in runs) == [5, 250]
+    assert not any(PASSWORD[:16] in text for run in runs for text in run.data.tags.values())

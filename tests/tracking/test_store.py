@@ -32,3 +32,26 @@ def test_slurm_refuses_sqlite_that_nodes_share(tmp_path, monkeypatch):
     assert slurm.file_system_of(Path("/scratch/mlflow.db")) == "ext4"
     with pytest.raises(InputError, match="shared file system"):
         slurm.Slurm({"max_jobs": 1, "cells_per_job": 1}, Path("/home/my lab/mlruns/mlflow.db"))
+
+
+@pytest.mark.parametrize("uri", ["databricks", "databricks://profile", "mysql+pymysql://127.0.0.1/runs"])
+def test_what_mlflow_accepts_is_passed_on_as_it_is(uri):
+    assert (Store(uri).uri, Store(uri).database) == (uri, None)
+
+
+def test_a_query_is_no_part_of_the_files_name(tmp_path):
+    store = Store("sqlite:///x.db?timeout=30")
+    store.open_experiment("hippa")
+    assert store.uri.endswith("/x.db?timeout=30") and store.database == tmp_path / "x.db"
+    assert [path.name for path in tmp_path.glob("x.db*") if path.suffix != ".lock"] == ["x.db"]
+
+
+def test_reading_changes_nothing_of_others(tmp_path):
+    store = Store("sqlite:///x.db")
+    store.open_experiment("hippa")
+    client, elsewhere = store.client(), (tmp_path / "elsewhere/artifacts").as_uri()
+    _, used = client.create_experiment("empty", elsewhere), client.create_experiment("used", elsewhere)
+    (tmp_path / "artifacts" / client.create_run(used).info.run_id).mkdir(parents=True)
+    before = store.database.read_bytes()
+    assert len(Store("sqlite:///x.db").experiments()) == 4
+    assert store.database.read_bytes() == before

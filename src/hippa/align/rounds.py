@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.stats import rankdata
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -88,7 +87,7 @@ def judge(x: Tensor, y: Tensor, weights: Tensor, max_rounds: int, tell: Callable
             first = first or judgement
             if round_ >= PROBING_ROUNDS:
                 break
-            revised *= (rankdata(scores) / len(scores)) ** 3
+            revised *= (np.sort(scores).searchsorted(scores, side="right") / len(scores)) ** 3
         revised = torch.from_numpy(revised).to(x) * (LARGE_RESIDUAL * typical / norms).clamp_max(1).square()
         settled = float((revised - trust).abs().sum()) <= SETTLED * float(revised.sum())
         # Unless nothing at all was distrusted, a scale that still falls fast shows outliers still leaving.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
-from scipy.stats import chi2
+from scipy.special import chdtrc
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
@@ -82,7 +82,7 @@ class Scorer:
         )
         z = (uv - float(own_u @ own_v) - 1 / couples) / math.sqrt(2 * spread_u * spread_v / couples)
         freedom = 1 / (uu * vv)
-        return float(chi2.sf(freedom + z * math.sqrt(2 * freedom), freedom))
+        return float(chdtrc(freedom, max(freedom + z * math.sqrt(2 * freedom), 0)))
 
     def score_left_out(self, fit: RidgeFit, y: Tensor) -> tuple[Tensor, Shuffled]:
         """The scores of the fit's pairs, and a scorer of shuffled ones. The rows' order must mean nothing.

@@ -80,6 +80,9 @@ class WeightedDistillation(Distillation):
         """The weights have already set the scale by the right pairs' noise."""
         return False
 
+    def stages_left(self) -> int:
+        return 0
+
     def constants(self, start: Tensor | None = None) -> Constants:
         return unproved("The paper's problem has no weights on the pairs.")
 

@@ -1,13 +1,12 @@
 """`hippa align`: the training pipeline under conf/align.yaml, and the files that it leaves."""
 
 import os
-import sys
-from collections.abc import Generator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from hydra.types import RunMode
+import torch
+from hydra import compose, initialize_config_dir
 
 from hippa.align.adapter import FILE_NAME
 from hippa.align.holdout import held_out_quality
@@ -15,22 +14,26 @@ from hippa.align.weighted import WeightedDistillation, adapter_of
 from hippa.atomic import write_files
 from hippa.errors import InputError
 from hippa.experiment import console
-from hippa.experiment.commandline import open_hydra
-from hippa.experiment.identity import job_for
-from hippa.experiment.job import Job, record_trial
-from hippa.experiment.pipeline import Trial, assemble
-from hippa.experiment.plan import Cell, plan
-from hippa.experiment.pool import Event
-from hippa.experiment.sweep import conduct
+from hippa.experiment.identity import code_digest, settings_of
+from hippa.experiment.job import announce, leave_result
+from hippa.experiment.pipeline import assemble
+from hippa.experiment.preflight import Checked
+from hippa.experiment.settings import JobConfig, chosen_options, resolve
+from hippa.experiment.sweep import Sweep
+from hippa.paths import CONFIGS
 from hippa.report import alignment
-from hippa.solvers.result import Result
-from hippa.tracking.ledger import Ledger
+from hippa.tracking.address import Address
 from hippa.tracking.model import save_model
-from hippa.tracking.store import Store
 
 
 def align(
-    source: str, target: str | None, out: Path, id_column: str | None, orthogonal: bool, uri: str | None
+    source: str,
+    target: str | None,
+    out: Path,
+    id_column: str | None,
+    orthogonal: bool,
+    uri: str | None,
+    command: Sequence[str] = ("hippa", "align"),
 ) -> None:
     _require_folder(out)
     for name in filter(None, (source, target)):
@@ -38,25 +41,21 @@ def align(
             (out / own).resolve() for own in (FILE_NAME, "pairs.csv", "skipped_ids.csv")
         ]:
             raise InputError(f"The results would overwrite {name}. Choose another --out.")
-    cell = _cell({"source": source, "target": target, "id_column": id_column}, orthogonal)
-    store = Store(uri)
-    store.require_reachable()
-    with Ledger(store) as ledger, console.stages() as tell:
-        experiment_id = ledger.experiment_id(cell.config["tracking"]["experiment"])
-        ledger.recover()
+    config = _config({"source": source, "target": target, "id_column": id_column}, orthogonal, uri)
+    Address(uri).require_reachable()
+    with Sweep(command) as sweep, console.stages() as tell:
         tell("reading the files")
-        trial = assemble(cell.config, tell)
+        trial = assemble(config.values, tell)
         weighing, origin = trial.weighing, trial.data.origin
         assert weighing is not None and origin is not None
 
-        def add_outputs(trial: Trial, result: Result, artifacts: Path) -> dict[str, float]:
+        def add_outputs(artifacts: Path) -> dict[str, float]:
             problem = trial.problem
             assert isinstance(problem, WeightedDistillation)
-            adapter = adapter_of(
-                weighing, *(problem.orthogonal_map() if orthogonal else problem.unpack(result.x)), orthogonal
-            )
+            weight, bias = problem.orthogonal_map() if orthogonal else problem.unpack(result.x)
+            adapter = adapter_of(weighing, weight, bias, orthogonal)
             tell("comparing with plain ridge on held-out pairs")
-            held_out = held_out_quality(weighing, orthogonal, np.random.default_rng(cell.config["seed"]))
+            held_out = held_out_quality(weighing, orthogonal, np.random.default_rng(config.values["seed"]))
             tell("writing the results")
             names = [Path(name).name for name in (source, target) if name]
             files = {
@@ -77,17 +76,20 @@ def align(
                 f"{method}_{name}": value for method, own in scores.items() for name, value in own.items()
             }
 
-        def run(jobs: Sequence[Job], folder: Path) -> Generator[Event, None, None]:
-            yield Event(jobs[0], done=False)
+        checked = Checked(origin.digest, code_digest(settings_of(config)), "objective")
+        task = sweep.prepare({0: config}, [checked], frozenset(), ["data.source"], None)
+        with sweep.tracking(task, show_progress=False):
+            record = announce(config, task.record(0, config), task.folder, torch.get_num_threads())
             tell("fitting the map")
-            record_trial(jobs[0], folder, lambda: trial, add_outputs)
-            yield Event(jobs[0], done=True)
+            result, recorder = trial.run()
+            leave_result(config, record, task.folder, trial, result, recorder, add_outputs)
+        assert sweep.uploader is not None
+        unsent = sweep.uploader.send_all()
 
-        conduct([job_for(cell, origin.digest, ledger.sweep, None)], run, ledger, [])
-
-    unsent = [f"{ledger.trouble} The run will be sent by the next hippa train or align."] * ledger.unsent
-    for warning in trial.warnings + unsent:
-        print(f"warning: {warning}", file=sys.stderr)
+    for warning in trial.warnings:
+        console.warn(warning)
+    if unsent:
+        console.warn(f"{sweep.uploader.trouble} The run will be sent by the next hippa train or align.")
     print(
         f"Mismatched: about {weighing.share:.1%} of {len(weighing.pairs):,} pairs; "
         f"{weighing.flagged.sum():,} flagged."
@@ -96,15 +98,18 @@ def align(
         f"Adapter: {out / FILE_NAME}\nPairs: {out / 'pairs.csv'}\nPage: "
         f"{(out / 'index.html').resolve().as_uri()}"
     )
-    console.show_link(store, experiment_id, uri_was_given=bool(uri))
+    sweep.show_link()
 
 
-def _cell(data: dict[str, str | None], orthogonal: bool) -> Cell:
-    with open_hydra() as hydra:
-        (cell,) = plan(hydra, "align", hydra.compose_config("align", [], RunMode.RUN), multirun=False)
+def _config(data: dict[str, str | None], orthogonal: bool, uri: str | None) -> JobConfig:
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        composed = compose("align", return_hydra_config=True)
+    choices = chosen_options(composed.hydra.runtime.choices)
+    values = resolve(composed, choices, ())
     # Set after composition, since Hydra's grammar would mangle many paths.
-    config = cell.config | {"data": cell.config["data"] | data, "orthogonal": orthogonal}
-    return replace(cell, setting=f"align {Path(str(data['source'])).name}", config=config)
+    values["data"] |= data
+    values["tracking"]["uri"] = uri
+    return JobConfig(values | {"orthogonal": orthogonal}, choices, f"align {Path(str(data['source'])).name}")
 
 
 def _require_folder(out: Path) -> None:

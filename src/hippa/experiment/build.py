@@ -8,7 +8,7 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from hippa.errors import InputError
+from hippa.errors import InputError, suggestion
 
 
 def target_of(group: str, node: dict[str, Any]) -> tuple[Any, Collection[str]]:
@@ -21,6 +21,10 @@ def target_of(group: str, node: dict[str, Any]) -> tuple[Any, Collection[str]]:
 def build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
     """Call a group's `_target_` with its keys, and with those of `offered` that it names."""
     with _blamed_on(group):
+        if "_target_" not in node:
+            raise InputError(f"This option takes no keys, and got {', '.join(node)}. Choose another option.")
+        for key in node.keys() & offered.keys():
+            raise InputError(f"The run itself supplies {key!r}. Remove that key.")
         # Text goes round Hydra, which would interpolate a path with "${" in it a second time.
         texts = {
             key: value for key, value in node.items() if isinstance(value, str) and not key.startswith("_")
@@ -29,6 +33,10 @@ def build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
         factory = instantiate({**others, "_partial_": True}, _convert_="all")
         signature = inspect.signature(factory.func)
         arguments = texts | {key: value for key, value in offered.items() if key in signature.parameters}
+        takes_any = any(part.kind is part.VAR_KEYWORD for part in signature.parameters.values())
+        for key in () if takes_any else {*texts, *factory.keywords} - set(signature.parameters):
+            known = set(signature.parameters) - set(offered)
+            raise InputError(f"There is no key {key!r}. {suggestion(key, known)}")
         try:
             signature.bind(**factory.keywords, **arguments)
         except TypeError as error:

@@ -7,14 +7,16 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from statistics import median
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
 from hippa.tracking.record import Record
-from hippa.tracking.store import Store
+
+if TYPE_CHECKING:
+    from hippa.tracking.store import Store
 
 COLUMNS = {
     "rel_error": ".2e",
@@ -38,7 +40,8 @@ class Outcome(NamedTuple):
 @contextmanager
 def progress_bar(total: int, shown: bool) -> Iterator[Callable[[], None]]:
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    bar = Progress("runs", *columns, console=Console(stderr=True), refresh_per_second=2)
+    console = Console(stderr=True)
+    bar = Progress("runs", *columns, console=console, refresh_per_second=2, redirect_stdout=False)
     task = bar.add_task("runs", total=total)
     with bar if shown else nullcontext():
         yield lambda: bar.advance(task)
@@ -81,10 +84,17 @@ def show_table(outcomes: list[Outcome]) -> None:
     if len(outcomes) > len(settings):
         print("Values are medians over seeds.")
     if len(settings) > MAX_ROWS:
-        print(f"{len(settings) - MAX_ROWS} more settings are in MLflow.")
+        print(f"{len(settings) - MAX_ROWS} more rows are in MLflow.")
 
 
-def show_link(store: Store, experiment_id: str, uri_was_given: bool) -> None:
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def show_link(store: "Store", experiment_id: str, uri_was_given: bool) -> None:
+    if store.uri.startswith("databricks"):
+        print(f"Charts: open experiment {experiment_id} in your Databricks workspace.")
+        return
     command = "hippa ui" + (f" --tracking-uri {shlex.quote(store.shown)}" if uri_was_given else "")
     hint = "" if store.is_server else f" (start `{command}` first)"
     print(f"Charts{hint}: {store.charts_link(experiment_id)}")
@@ -94,7 +104,7 @@ def show_failures(outcomes: list[Outcome]) -> bool:
     """Print each distinct warning once, and each failure under its cause. Returns whether anything failed."""
     records = [outcome.record for outcome in outcomes]
     for warning in dict.fromkeys(warning for record in records for warning in record.warnings):
-        print(f"warning: {warning}", file=sys.stderr)
+        warn(warning)
     failures: dict[str, list[str]] = defaultdict(list)
     for record in records:
         if record.status == "FAILED":

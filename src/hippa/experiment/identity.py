@@ -1,37 +1,58 @@
-"""What a cell is known by, and the job that runs it."""
+"""What a job is known by: its config, its input files and its code."""
 
 import hashlib
 import json
 import os
-import uuid
+import sys
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-import torch
-
-from hippa.experiment.job import Job
-from hippa.experiment.plan import Cell
-from hippa.experiment.settings import flatten
+import hippa
+from hippa.experiment.settings import JobConfig, flatten
 from hippa.tracking.record import Record
-from hippa.tracking.run import provenance
 
-# Where a run is stored is not one of its settings, and a URI may hold a password.
-BOOKKEEPING = ("tracking", "resume")
+# These do not change a run's numbers, and a URI may hold a password.
+BOOKKEEPING = ("tracking", "resume", "optimized_metric")
+FILE_KEYS = ("data.source", "data.target")
 
 
-def job_for(cell: Cell, digest: str, sweep: str, default_threads: int | None) -> Job:
-    """`digest` is that of the input files, if there are any."""
-    config = {key: value for key, value in cell.config.items() if key not in BOOKKEEPING}
-    values = dict(flatten(config)) | ({"data.sha256": digest} if digest else {})
+def settings_of(config: JobConfig) -> dict[str, Any]:
+    """The part of the config that decides the run's numbers."""
+    return {key: value for key, value in config.values.items() if key not in BOOKKEEPING}
+
+
+def record_for(config: JobConfig, token: str, data_digest: str, tags: Mapping[str, str]) -> Record:
+    """The job's run, as it is known before the job starts. Data that are not files have no digest."""
+    values = dict(flatten(settings_of(config)))
     values["seed"] = int(values["seed"])
-    for key in ("data.source", "data.target"):
-        if digest and values.get(key) is not None:
-            values[key] = os.path.normpath(str(values[key]))
+    if data_digest:
+        values["data.sha256"] = data_digest
+        values |= {key: os.path.normpath(str(values[key])) for key in FILE_KEYS if values.get(key)}
     # Keys that are null come with the result, since the data may decide them.
-    params = {key: str(value) for key, value in (values | cell.choices).items() if value is not None}
-    threads = int(config["threads"] or default_threads or torch.get_num_threads())
-    tags = {**provenance(), "sweep": sweep, "threads": str(threads), "setting": _setting_key(values)}
-    record = Record(uuid.uuid4().hex, str(cell.config["tracking"]["experiment"]), cell.name, params, tags)
-    return Job(record, cell.setting, config, threads)
+    params = {key: str(value) for key, value in (values | config.choices).items() if value is not None}
+    tracking = config.values["tracking"]
+    users_tags = {key: str(value) for key, value in flatten(tracking.get("tags") or {})}
+    tags = {**tags, **users_tags, "setting": _setting_key(values)}
+    return Record(token, str(tracking["experiment"]), config.run_name, params, tags)
+
+
+def users_targets(settings: Mapping[str, Any]) -> list[str]:
+    """The `_target_` strings that name code from outside this package."""
+    targets = {str(value) for key, value in flatten(settings) if key.endswith("._target_")}
+    return sorted(target for target in targets if not target.startswith("hippa."))
+
+
+def code_digest(settings: Mapping[str, Any]) -> str:
+    """Of our source, and of the modules in which a user's parts are defined. Those must be imported."""
+    digest = hashlib.sha256(_own_source_digest())
+    for name in users_targets(settings):
+        while name and name not in sys.modules:
+            name = name.rpartition(".")[0]
+        if os.path.isfile(path := getattr(sys.modules.get(name), "__file__", None) or ""):
+            digest.update(Path(path).read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def _setting_key(values: dict[str, Any]) -> str:
@@ -42,3 +63,9 @@ def _setting_key(values: dict[str, Any]) -> str:
         if key != "seed" and value is not None
     }
     return hashlib.sha256(json.dumps(plain, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+@cache
+def _own_source_digest() -> bytes:
+    paths = sorted(Path(hippa.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()

@@ -1,5 +1,7 @@
 """Judging a map against the truth or on held-out rows, and recording a solve's curve."""
 
+import time
+from collections.abc import Callable
 from dataclasses import fields, replace
 from math import hypot
 
@@ -19,13 +21,23 @@ SPACING = 1.08
 DROP = 2
 # And after each of the first outer steps.
 LOGGED_OUTER_STEPS = 100
+# And this often in any case, so that a long run's curve keeps growing in MLflow.
+SECONDS = 2.0
+
+OnRow = Callable[[dict[str, float]], None]
 
 
 class Recorder:
-    """A solve's observer. `curve` has a row for every iterate, and `thinned` those with every metric."""
+    """A solve's observer. `curve` has a row for every iterate, and `thinned` those with every metric.
 
-    def __init__(self, data: Dataset, problem: AffineProblem, x0: Tensor, stop_at: float | None) -> None:
-        self._problem, self._stop_at = problem, stop_at
+    `on_row` gets each of the latter as it is made.
+    """
+
+    def __init__(
+        self, data: Dataset, problem: AffineProblem, x0: Tensor, stop_at: float | None, on_row: OnRow
+    ) -> None:
+        self._problem, self._stop_at, self._on_row = problem, stop_at, on_row
+        self._due_at = 0.0
         self._truth = None if data.truth is None else torch.from_numpy(data.truth)
         self._true_bias = None if data.true_bias is None else torch.from_numpy(data.true_bias)
         self._head, self._labels = data.head, data.test and data.test.labels
@@ -37,7 +49,10 @@ class Recorder:
     def __call__(self, x: Tensor, progress: Progress) -> bool:
         due = not self.thinned or progress.grad_evals >= SPACING * self.thinned[-1]["grad_evals"]
         due |= isinstance(progress, OuterStep) and len(self.curve) <= LOGGED_OUTER_STEPS
-        row = self._record(x, progress, in_full=due)
+        row = self._record(x, progress, in_full=due or time.monotonic() >= self._due_at)
+        if row is self.thinned[-1]:
+            self._due_at = time.monotonic() + SECONDS
+            self._on_row(row)
         return self._stop_at is not None and row.get("rel_error", torch.inf) <= self._stop_at
 
     def finish(self, result: Result) -> None:
@@ -81,6 +96,7 @@ class Recorder:
         prediction = linear(source, weight.to(source), bias.to(source))
         if self._truth is None:
             scores = {"test_r2": r_squared(prediction, target), "test_top1": top1(prediction, target)}
+            scores["test_rel_error"] = max(1 - scores["test_r2"], 0) ** 0.5
             if self._head is not None:
                 logits = prediction.cpu().numpy() @ self._head.weight.T + self._head.bias
                 scores["test_accuracy"] = float((logits.argmax(1) == self._labels).mean())

@@ -1,5 +1,6 @@
 """config -> data -> corruption -> weighting -> loss -> problem, solver and start."""
 
+import math
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,9 @@ from torch import Tensor
 from hippa.align.agreement import Tell, Weighing
 from hippa.align.weighted import WeightedDistillation, scale_sample
 from hippa.data.pairs import Dataset
-from hippa.errors import InputError, whole, within
+from hippa.errors import InputError, above, whole, within
 from hippa.experiment.build import build, target_of
-from hippa.experiment.metrics import Recorder
+from hippa.experiment.metrics import OnRow, Recorder
 from hippa.losses import RadialLoss
 from hippa.numerics import as_tensor
 from hippa.problems.affine import AffineProblem
@@ -35,14 +36,15 @@ class Trial:
     solver: Solver
     x0: Tensor
     stop_at: float | None
+    max_seconds: float
     resolved: dict[str, Any]
     warnings: list[str]
     weighing: Weighing | None
     weighing_seconds: float
 
-    def run(self) -> tuple[Result, Recorder]:
-        recorder = Recorder(self.data, self.problem, self.x0, self.stop_at)
-        result = solve(self.solver, self.problem, self.x0, recorder)
+    def run(self, on_row: OnRow = lambda row: None) -> tuple[Result, Recorder]:
+        recorder = Recorder(self.data, self.problem, self.x0, self.stop_at, on_row)
+        result = solve(self.solver, self.problem, self.x0, recorder, max_seconds=self.max_seconds)
         recorder.finish(result)
         return result, recorder
 
@@ -52,6 +54,8 @@ def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
     like = _prototype(config["dtype"], config["device"])
     stop_at = config["stop"]["rel_error"]
     stop_at = None if stop_at is None else within("stop.rel_error", stop_at)
+    max_seconds = config["stop"].get("max_seconds")
+    max_seconds = math.inf if max_seconds is None else above("stop.max_seconds", max_seconds)
     solver = build("optimizer", config["optimizer"])
     # Separate streams, so that no choice of one part changes what another draws.
     data_rng, corruption_rng, weighting_rng = np.random.default_rng(whole("seed", config["seed"], 0)).spawn(3)
@@ -77,16 +81,20 @@ def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
         problem, loss, x0 = _pose_weighted(config, data, weighing)
     else:
         problem, loss, x0 = _pose(config, data, corrupted, like)
+    if loss is not None and getattr(loss, "reduction", "mean") != "mean":
+        raise InputError("loss.reduction has no effect, since the problem reduces the losses. Remove it.")
     if hasattr(solver, "check"):
         probed = problem.miniature() if isinstance(problem, WeightedDistillation) else problem
         solver.check(probed.evaluate(x0))
     if loss is not None and type(loss).anneal is not RadialLoss.anneal:
         if not isinstance(problem, Distillation):
             raise InputError("An annealed loss needs a loss for each row. Use problem=distillation.")
-        solver = Staged(solver, problem.anneal)
+        solver = Staged(solver, problem.anneal, problem.stages_left)
     resolved = {f"loss.{name}": value for name, value in (loss.scales() if loss else {}).items()}
     resolved |= {f"problem.{name}": value for name, value in problem.resolved().items()}
-    return Trial(data, corrupted, problem, solver, x0, stop_at, resolved, warnings, weighing, seconds)
+    return Trial(
+        data, corrupted, problem, solver, x0, stop_at, max_seconds, resolved, warnings, weighing, seconds
+    )
 
 
 Posed = tuple[AffineProblem, RadialLoss | None, Tensor]
@@ -127,12 +135,21 @@ def _pose(config: dict[str, Any], data: Dataset, corrupted: np.ndarray, like: Te
     return problem, loss, problem.pack(weight, bias)
 
 
+def stand_in_for(device: str) -> str:
+    """The CPU, for a check on a machine that may lack the device. Its name must still be valid."""
+    try:
+        torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"torch knows no device {device!r}. Use cpu or cuda.") from error
+    return "cpu"
+
+
 def _prototype(dtype: str, device: str) -> Tensor:
     if dtype not in DTYPES:
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}.")
     try:
         return torch.zeros(1, dtype=DTYPES[dtype], device=device)
-    except (RuntimeError, AssertionError, ImportError) as error:
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"The device {device!r} is not available. Use device=cpu.") from error
 
 

@@ -1,59 +1,145 @@
-"""Finding every cell's mistakes before the first job starts."""
+"""Finding every job's mistakes before the first job starts."""
 
+import json
+import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from hippa.errors import InputError, summary_of, whole
-from hippa.experiment.pipeline import assemble
-from hippa.experiment.plan import Cell
+from hippa.errors import InputError, suggestion, summary_of, whole
+from hippa.experiment.identity import code_digest, settings_of, users_targets
+from hippa.experiment.settings import JobConfig, flatten
+from hippa.tracking.active_run import logging_nowhere
 
 REQUIRED = (
     "data corruption loss problem optimizer seed dtype device threads "
     "stop.rel_error tracking.uri tracking.experiment"
 )
+# The nodes that no `_target_` checks, and all their keys.
+KNOWN_KEYS = {
+    "stop": ("rel_error", "max_seconds"),
+    "tracking": ("uri", "experiment", "spool", "run_name", "tags"),
+}
+OWN_TAGS = frozenset(
+    "attempt code_digest config_dir derived_params format_version git_commit observed_rate predicted_rate "  # noqa: SIM905
+    "rerun_of run_number setting sweep termination theory threads version working_dir".split()
+)
+# What MLflow takes as a tag's key.
+TAG_KEY = re.compile(r"[\w.\- :/]{1,250}")
+
+# Calls a function on each item, perhaps in other processes. An item's error stands for its result.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 
-def preflight(cells: Sequence[Cell]) -> dict[str, str]:
-    """Build one trial of each setting, with its data, and raise all that is wrong as one message.
+@dataclass(frozen=True)
+class Checked:
+    """What building a job's parts showed. `error` is the metric that its first chart should show."""
 
-    Returns the digest of each setting's input files.
+    data_digest: str
+    code_digest: str
+    error: str
+
+
+def map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """The `Mapper` that stays in this process."""
+    for item in items:
+        try:
+            yield function(item)
+        except Exception as error:  # A user's own part may raise anything.
+            yield error
+
+
+def preflight(configs: Sequence[JobConfig], mapper: Mapper, is_local: bool) -> list[Checked]:
+    """Build the parts of each config, once for all its seeds, and raise all that is wrong as one message.
+
+    Unless the jobs run on this machine, which `is_local` says, its devices are not looked for.
     """
     mistakes: dict[str, list[str]] = defaultdict(list)
-    digests: dict[str, str] = {}
-    for cell in cells:
+    replicates: dict[str, list[JobConfig]] = defaultdict(list)
+    for config in configs:
         try:
-            _require_keys(cell)
-            if not isinstance(cell.config.get("resume", False), bool):
-                raise InputError("resume must be true or false.")
-            if cell.config["tracking"]["uri"] != cells[0].config["tracking"]["uri"]:
-                raise InputError("A sweep has one store. Give tracking.uri one value.")
-            if cell.config["tracking"]["experiment"] in (None, ""):
-                raise InputError("tracking.experiment is empty. Give it a name.")
-            whole("seed", cell.config["seed"], 0)
-            if cell.setting not in digests:
-                digests[cell.setting] = ""
-                if cell.config["threads"] is not None:
-                    whole("threads", cell.config["threads"])
-                if origin := assemble(cell.config).data.origin:
-                    digests[cell.setting] = origin.digest
-        except Exception as error:  # A user's own part may raise anything.
-            mistakes[summary_of(error)].append(cell.setting)
-    lines = [
-        message + ("" if set(settings) == {cell.setting for cell in cells} else f" [{listed(settings)}]")
-        for message, settings in mistakes.items()
-    ]
+            _check_keys(config.values)
+            _check_tracking(config.values["tracking"], configs[0].values.get("tracking"))
+            replicates[_without_seed(config)].append(config)
+        except InputError as error:
+            mistakes[str(error)].append(config.label)
+    firsts = [settings_of(group[0]) for group in replicates.values()]
+    found = dict(zip(replicates, mapper(partial(_build, is_local=is_local), firsts), strict=True))
+    for key, result in found.items():
+        if isinstance(result, Exception):
+            mistakes[summary_of(result)] += [config.label for config in replicates[key]]
+    refuse(mistakes, len(configs))
+    return [found[_without_seed(config)] for config in configs]
+
+
+def refuse(mistakes: Mapping[str, Sequence[str]], jobs: int) -> None:
+    """Raise one message, if there are any mistakes. Each lists the jobs that have it, unless all do."""
+    lines = []
+    for message, labels in mistakes.items():
+        first, *others = dict.fromkeys(labels)
+        where = f" [{first} and {len(others)} more]" if others else f" [{first}]"
+        lines.append(message + where * (len(labels) < jobs))
     if lines:
-        raise InputError("\n".join(lines) + ("\nNo job was started." if len(cells) > 1 else ""))
-    return digests
+        raise InputError("\n".join(lines) + "\nNo job was started." * (jobs > 1))
 
 
-def listed(names: Sequence[str]) -> str:
-    return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+def _without_seed(config: JobConfig) -> str:
+    return json.dumps(settings_of(config) | {"seed": None}, default=str)
 
 
-def _require_keys(cell: Cell) -> None:
+def _check_keys(values: dict[str, Any]) -> None:
     for key in REQUIRED.split():
         group, _, option = key.partition(".")
-        node = cell.config.get(group)
-        if group not in cell.config or (option and not (isinstance(node, dict) and option in node)):
+        node = values.get(group)
+        if group not in values or (option and not (isinstance(node, dict) and option in node)):
             raise InputError(f"The config has no {key}. Give it a value, and do not delete it.")
+    for group, known in KNOWN_KEYS.items():
+        for key in values[group].keys() - known:
+            hint = suggestion(f"{key}", known)
+            raise InputError(f"There is no key {group}.{key}. {hint}")
+    if not isinstance(values.get("resume", False), bool):
+        raise InputError("resume must be true or false.")
+    metrics = values.get("optimized_metric", "")
+    if not all(isinstance(name, str) for name in (metrics if isinstance(metrics, list) else [metrics])):
+        raise InputError("optimized_metric must be the name of a metric, or a list of names.")
+    whole("seed", values["seed"], 0)
+    if values["threads"] is not None:
+        whole("threads", values["threads"])
+
+
+def _check_tracking(tracking: dict[str, Any], first: Any) -> None:
+    for key in ("uri", "spool"):
+        if isinstance(first, dict) and tracking.get(key) != first.get(key):
+            raise InputError(f"A sweep has one store. Give tracking.{key} one value.")
+    if tracking["experiment"] in (None, ""):
+        raise InputError("tracking.experiment is empty. Give it a name.")
+    if tracking.get("run_name") == "" or isinstance(tracking.get("run_name"), dict | list):
+        raise InputError("tracking.run_name must be a text, or null for an automatic name.")
+    if not isinstance(tracking.get("tags") or {}, dict):
+        raise InputError("tracking.tags must map names to values, as in +tracking.tags.team=vision.")
+    for key, _ in flatten(tracking.get("tags") or {}):
+        if key in OWN_TAGS:
+            raise InputError(f"hippa sets the tag {key!r} itself. Give yours another name.")
+        if not TAG_KEY.fullmatch(key):
+            raise InputError(f"MLflow refuses the tag {key!r}. Use letters, digits, spaces and _-.:/ only.")
+
+
+def _build(settings: dict[str, Any], is_local: bool) -> Checked:
+    # Only here: a parallel sweep's own process needs no torch.
+    from hippa.experiment.job_state import job_state
+    from hippa.experiment.pipeline import assemble, stand_in_for
+
+    if not is_local:
+        settings = settings | {"device": stand_in_for(settings["device"])}
+    try:
+        with logging_nowhere(), job_state(int(settings["seed"]), None, users_targets(settings)):
+            data = assemble(settings).data
+    except Exception as error:
+        # A part that reads from MLflow cannot do so before its run exists. Its job will tell.
+        if not type(error).__module__.startswith("mlflow."):
+            raise InputError(summary_of(error)) from error  # Its own type may not survive pickling.
+        return Checked("", code_digest(settings), "objective")
+    error_metric = "rel_error" if data.truth is not None else "test_rel_error" if data.test else "objective"
+    return Checked(data.origin.digest if data.origin else "", code_digest(settings), error_metric)

@@ -1,136 +1,288 @@
-"""From a sweep's cells to its runs: check all, skip what is done, run the rest, and say how it went."""
+"""One command's jobs, as its own process sees them: opening the store, sending results, and the summary."""
 
+import os
 import shlex
-import sys
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+import socket
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import cache, partial
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from joblib import effective_n_jobs
+from omegaconf import DictConfig
 
 from hippa.errors import InputError
 from hippa.experiment import console
-from hippa.experiment.identity import job_for
-from hippa.experiment.job import FULL, Job, leave_failure
-from hippa.experiment.plan import Cell
-from hippa.experiment.pool import Event, run_here, run_in_workers
-from hippa.experiment.preflight import preflight
-from hippa.experiment.slurm import Slurm
-from hippa.signals import Interrupted, uninterrupted
-from hippa.tracking.ledger import Ledger
-from hippa.tracking.record import Record, now
-from hippa.tracking.store import Store
+from hippa.experiment.console import Outcome
+from hippa.experiment.preflight import Checked
+from hippa.experiment.settings import JobConfig, flatten
+from hippa.experiment.task import DEFAULT_METRIC, Task, optimized_value
+from hippa.signals import uninterrupted
+from hippa.tracking.address import without_password
+from hippa.tracking.provenance import changes_since, provenance
+from hippa.tracking.record import Record
+from hippa.tracking.spool import Spool
 
-Runner = Callable[[Sequence[Job], Path], Generator[Event, None, None]]
+if TYPE_CHECKING:  # MLflow takes seconds to load, which a parallel sweep spends beside its workers.
+    from hippa.tracking.uploader import RunUploader
 
-
-def run_sweep(cells: Sequence[Cell], launcher: dict[str, Any] | None, arguments: list[str]) -> int:
-    """`launcher` is Hydra's node, or None for a single run. Returns the exit code."""
-    digests = preflight(cells)
-    tracking, resume = cells[0].config["tracking"], cells[0].config.get("resume")
-    store = Store(tracking["uri"])
-    runner = _runner(launcher, store)
-    again = shlex.join(
-        ["hippa", "train", *(a for a in arguments if not a.startswith("resume=")), "resume=true"]
-    )
-    go_on = f"To go on: {again.replace(store.uri, store.shown)}"
-    outcomes: list[console.Outcome] = []
-    with Ledger(store, tracking.get("spool")) as ledger:
-        jobs = [job_for(cell, digests[cell.setting], ledger.sweep, 1 if launcher else None) for cell in cells]
-        experiment_ids = [ledger.experiment_id(job.record.experiment) for job in jobs]
-        ledger.recover()
-        if resume:
-            jobs, outcomes = _unfinished(jobs, ledger)
-            print(f"Resuming: {len(outcomes)} finished before, {len(jobs)} to run.", flush=True)
-        try:
-            with console.progress_bar(len(jobs), shown=launcher is not None and bool(jobs)) as advance:
-                conduct(jobs, runner, ledger, outcomes, advance)
-        except Interrupted as interrupt:
-            console.show_failures(outcomes)
-            print(f"Interrupted. Finished runs are kept. {go_on}", file=sys.stderr)
-            return interrupt.exit_code
-        except OSError as error:
-            if error.errno not in FULL:
-                raise
-            raise InputError(
-                f"The disk of {ledger.folder.parent} is full. Free some space. {go_on}"
-            ) from error
-        ledger.send(now=True)
-
-    if recorded := [outcome for outcome in outcomes if outcome.record.curve]:
-        console.show_table(recorded)
-        console.show_link(store, experiment_ids[0], uri_was_given=bool(tracking["uri"]))
-    failed = console.show_failures(outcomes)
-    if ledger.unsent:
-        raise InputError(f"{ledger.trouble} {ledger.unsent} result(s) wait in {ledger.folder}. {go_on}")
-    return int(failed)
+POLL_SECONDS = 0.1
+# MLflow allows a tag 8000 characters, and each line of a description gains an indent.
+MAX_DESCRIPTION = 4000
 
 
-def conduct(
-    jobs: Sequence[Job],
-    runner: Runner,
-    ledger: Ledger,
-    outcomes: list[console.Outcome],
-    advance: Callable[[], None] = lambda: None,
-) -> None:
-    """However this ends, the workers are gone and no run is left open."""
-    opened: dict[str, Job] = {}
-    try:
-        with closing(runner(jobs, ledger.folder)) as events:
-            for job, done in events:
-                with uninterrupted():
-                    token = job.record.token
-                    if done:
-                        record = Record.read(ledger.folder / token)
-                        outcomes.append(
-                            console.Outcome(job.setting, replace(record, params={}, curve=record.curve[-1:]))
-                        )
-                        advance()
-                        opened.pop(token, None)
-                        ledger.send(token)
-                    else:
-                        opened[token] = job = replace(job, record=replace(job.record, started=now()))
-                        ledger.open(job.record)
-    except BaseException as error:
+class Sweep:
+    """The jobs of one command, which may be a single one.
+
+    Parameters
+    ----------
+    command
+        As the user would type it. It becomes each run's description.
+    saved_choices
+        The options of a run whose saved config is being run.
+    tags
+        Further tags for each run.
+    original
+        The run that this one repeats. The user is told what has changed since.
+    """
+
+    current: ClassVar["Sweep"]  # Hydra builds the launcher, which finds its sweep here.
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        saved_choices: Mapping[str, str] | None = None,
+        tags: Mapping[str, str] | None = None,
+        original: Record | None = None,
+    ) -> None:
+        self.command, self.saved_choices, self.original = list(command), dict(saved_choices or {}), original
+        self.uploader: RunUploader | None = None
+        self.chosen_launcher: DictConfig | None = None
+        self._tags = {"working_dir": os.getcwd(), **(tags or {})}
+        self._stack = ExitStack()
+        self._configs: dict[int, JobConfig] = {}
+        self._outcomes: dict[int, Outcome] = {}
+        self._twins: dict[int, int] = {}
+        self._numbers: dict[str, int] = {}
+        self._lock = threading.RLock()
+        self._advance: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> Self:
+        Sweep.current = self
+        return self
+
+    def __exit__(self, *error: object) -> None:
         with uninterrupted():
-            for job in opened.values():
-                status = "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED"
-                leave_failure(
-                    job,
-                    ledger.folder,
-                    status,
-                    str(error) if status == "FAILED" else "The sweep was interrupted.",
+            self._stack.close()
+
+    def on_exit(self, clean_up: Callable[[], object]) -> None:
+        """Call this when the command ends, however it does."""
+        self._stack.callback(clean_up)
+
+    def prepare(
+        self,
+        configs: Mapping[int, JobConfig],
+        checked: Sequence[Checked],
+        swept: frozenset[str],
+        overridden: Iterable[str],
+        default_threads: int | None,
+    ) -> Task:
+        """Open the store and the experiments, and return the task that runs the jobs still to do."""
+        uploader = self.uploader or self._open(next(iter(configs.values())).values["tracking"])
+        self._configs |= configs
+        tags = {**provenance(), **self._tags, "sweep": uploader.folder.path.name}
+        tags["mlflow.note.content"] = self._description()
+        task = Task(
+            uploader.folder,
+            uploader.store.uri,
+            socket.gethostname(),
+            tags,
+            swept,
+            self.saved_choices,
+            default_threads,
+            dict(zip(configs, checked, strict=True)),
+        )
+        self._numbers |= {task.token(number): number for number in configs}
+        self._save_views(uploader, configs, task, overridden)
+        if self.original is not None:
+            for number, config in configs.items():
+                for change in changes_since(self.original, task.record(number, config)):
+                    console.warn(change)
+        return self._without_finished(uploader, configs, task)
+
+    @contextmanager
+    def tracking(self, task: Task, show_progress: bool) -> Iterator[None]:
+        """Send the jobs' progress and results while the block runs them. Afterwards each has an outcome.
+
+        If the block raises, the jobs' processes must be gone. Their runs are then closed.
+        """
+        stop = threading.Event()
+
+        def watch() -> None:
+            while not stop.wait(POLL_SECONDS):
+                with suppress(Exception):  # The results stay on disk, and the last collection will raise it.
+                    self.collect()
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        status, summary = "FAILED", "The job ended without a result."
+        with console.progress_bar(len(task.checked), show_progress and bool(task.checked)) as self._advance:
+            try:
+                watcher.start()
+                yield
+            except BaseException as error:
+                is_interrupt = isinstance(error, KeyboardInterrupt)
+                status, summary = (
+                    ("KILLED", "The sweep was interrupted.") if is_interrupt else (status, summary)
                 )
-            ledger.send(*ledger.on_disk())
-        raise
+                raise
+            finally:
+                with uninterrupted():
+                    stop.set()
+                    watcher.join()
+                    task.folder.fail_running(status, summary)
+                    self.collect()
+            for number in task.checked.keys() - self._outcomes.keys():  # It failed before it could say so.
+                task.folder.fail(task.record(number, self._configs[number]), status, summary)
+            self.collect()
 
+    def run_here(self, task: Task, config: DictConfig) -> Any:
+        """Run a job in this process. Its result is sent at once: a thread would slow the next job's solve."""
+        try:
+            return task(config)
+        finally:
+            with uninterrupted():
+                self.collect()
 
-def _runner(launcher: dict[str, Any] | None, store: Store) -> Runner:
-    kind = launcher["_target_"].rpartition(".")[2] if launcher else "BasicLauncher"
-    if launcher is None or kind == "BasicLauncher":
-        return run_here
-    if kind == "Slurm":
-        return Slurm(launcher, store.database).run
-    if kind != "JoblibLauncher":
-        raise InputError(f"{kind} is not supported. Use hydra/launcher=joblib, basic or slurm.")
-    if launcher["n_jobs"] == 0:
-        raise InputError("hydra.launcher.n_jobs must be a count of workers, or -1 for all cores.")
-    return partial(run_in_workers, workers=effective_n_jobs(launcher["n_jobs"]))
+    def collect(self) -> None:
+        """Take note of new results, and send what there is to send."""
+        assert self.uploader is not None
+        with self._lock:
+            self.uploader.send_progress()
+            for token in self.uploader.folder.result_tokens():
+                number = self._numbers[token]
+                if number in self._outcomes and not self.uploader.may_send(token):
+                    continue
+                record = Record.read(self.uploader.folder.path / token)
+                if number not in self._outcomes:
+                    self._outcomes[number] = self._outcome_of(self._configs[number], record)
+                    self._advance()
+                self.uploader.send_result(record)
+                self.uploader.send_progress()  # A backlog of results must not hold the live curves up.
 
+    def has_outcome(self, number: int) -> bool:
+        return number in self._outcomes
 
-def _unfinished(jobs: Sequence[Job], ledger: Ledger) -> tuple[list[Job], list[console.Outcome]]:
-    """The jobs still to run, each cell once, and the outcomes of the others."""
-    finished = cache(ledger.finished)
-    cells = {
-        (job.record.experiment, job.record.tags["setting"], job.record.params["seed"]): job for job in jobs
-    }
-    left, outcomes = [], []
-    for (experiment, setting, seed), job in cells.items():
-        if record := finished(experiment, setting).get(seed):
-            outcomes.append(console.Outcome(job.setting, record))
-        else:
-            left.append(job)
-    return left, outcomes
+    def outcome(self, number: int) -> Outcome:
+        return self._outcomes[self._twins.get(number, number)]
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        """In the order of the jobs."""
+        return [self._outcomes[number] for number in sorted(self._outcomes)]
+
+    @property
+    def how_to_go_on(self) -> str:
+        kept = [word for word in self.command if not word.startswith("resume=")]
+        again = [*kept, "resume=true"] if "train" in self.command[:2] else kept
+        return f"To go on: {without_password(shlex.join(again))}"
+
+    def show_link(self) -> None:
+        assert self.uploader is not None
+        tracking = next(iter(self._configs.values())).values["tracking"]
+        experiment_id = self.uploader.experiment_id(str(tracking["experiment"]))
+        console.show_link(self.uploader.store, experiment_id, uri_was_given=bool(tracking["uri"]))
+
+    def finish(self) -> int:
+        """Show how the jobs went, and return the exit code."""
+        if self.uploader is None:  # Hydra only showed its help, or a config.
+            return 0
+        unsent = self.uploader.send_all()
+        if solved := [outcome for outcome in self.outcomes if "termination" in outcome.record.tags]:
+            console.show_table(solved)
+            self.show_link()
+        failed = console.show_failures(self.outcomes)
+        if unsent:
+            where = self.uploader.folder.path
+            raise InputError(
+                f"{self.uploader.trouble} {unsent} result(s) wait in {where}. {self.how_to_go_on}"
+            )
+        return int(failed)
+
+    def _open(self, tracking: Mapping[str, Any]) -> "RunUploader":
+        from hippa.tracking.store import Store
+        from hippa.tracking.uploader import RunUploader, recover
+
+        store = Store(tracking["uri"])
+        spool = Spool(store, tracking.get("spool"))
+        with store.explained():
+            folder = self._stack.enter_context(spool.new_sweep())
+        self.uploader = RunUploader(store, folder)
+        self.uploader.experiment_id(str(tracking["experiment"]))
+        recover(store, spool)
+        return self.uploader
+
+    def _description(self) -> str:
+        """Markdown, in which an indented block stays text."""
+        command = without_password(shlex.join(self.command))[:MAX_DESCRIPTION]
+        return "\n".join(f"    {line}" for line in command.splitlines())
+
+    def _save_views(
+        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: Task, overridden: Iterable[str]
+    ) -> None:
+        """This is also the first write, and so finds a store that we may not write to before any work."""
+        from hippa.tracking.view import save_view
+
+        by_experiment: dict[str, list[int]] = {}
+        for number, config in configs.items():
+            by_experiment.setdefault(str(config.values["tracking"]["experiment"]), []).append(number)
+        for experiment, numbers in by_experiment.items():
+            logged = {
+                key for n in numbers for key in (*configs[n].choices, *dict(flatten(configs[n].values)))
+            }
+            wanted = [*sorted(task.swept), *overridden, "optimizer", "loss", "seed"]
+            params = [key.replace("/", ".") for key in wanted if not key.startswith(("tracking", "resume"))]
+            errors = sorted({task.checked[number].error for number in numbers})
+            scores = ["test_top1", "test_r2"] * ("test_rel_error" in errors)
+            metrics = [*errors, *scores, "grad_evals", "solve_seconds"]
+            experiment_id = uploader.experiment_id(experiment)
+            with uploader.store.explained():
+                columns = [key for key in params if key in logged]
+                save_view(uploader.store.client(), experiment_id, columns, metrics, errors)
+
+    def _without_finished(
+        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: Task
+    ) -> Task:
+        from hippa.experiment.resume import EarlierRuns
+
+        resumed = [number for number, config in configs.items() if config.values.get("resume")]
+        if not resumed:
+            return task
+        earlier, to_run, finished = EarlierRuns(uploader.store), dict(task.checked), 0
+        firsts: dict[tuple[str, ...], int] = {}
+        for number in resumed:
+            record = task.record(number, configs[number])
+            first = firsts.setdefault(
+                (record.experiment, record.tags["setting"], record.params["seed"]), number
+            )
+            if first != number:  # The sweep names this job twice.
+                self._twins[number] = first
+                del to_run[number]
+            elif found := earlier.find(record, uploader.experiment_id(record.experiment)):
+                self._outcomes[number] = self._outcome_of(configs[number], found)
+                finished += 1
+                del to_run[number]
+        print(f"Resuming: {finished} finished before, {len(to_run)} to run.", flush=True)
+        for warning in earlier.warnings():
+            console.warn(warning)
+        return replace(task, checked=to_run)
+
+    @staticmethod
+    def _outcome_of(config: JobConfig, record: Record) -> Outcome:
+        warnings, metric = list(record.warnings), config.values.get("optimized_metric", DEFAULT_METRIC)
+        if (
+            record.status == "FINISHED"
+            and metric != DEFAULT_METRIC
+            and optimized_value(config, record) is None
+        ):
+            warnings.append(f"optimized_metric={metric} names a metric that these runs do not have.")
+        return Outcome(config.label, replace(record, params={}, curve=record.curve[-1:], warnings=warnings))

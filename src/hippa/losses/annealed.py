@@ -32,14 +32,14 @@ class AnnealedWelsch(Welsch):
         rows, columns = source.shape
         rank = round(within("floor_quantile", floor_quantile, 0, 1) * rows)
         self._floor_rank = min(max(rank, ROWS_PER_COLUMN * columns), rows)
-        self._stages_left = whole("stages", stages) - 1
+        self.stages_left = whole("stages", stages) - 1
 
     def anneal(self, residual_norms: Tensor) -> bool:
-        if not self._stages_left:
+        if not self.stages_left:
             return False
         scale = max(self.scale / 2, float(residual_norms.kthvalue(self._floor_rank).values))
         if scale > LEAST_SHRINKAGE * self.scale:
-            self.scale, self._stages_left = 2 * self.scale, 0
+            self.scale, self.stages_left = 2 * self.scale, 0
         else:
-            self.scale, self._stages_left = scale, self._stages_left - 1
+            self.scale, self.stages_left = scale, self.stages_left - 1
         return True

@@ -16,6 +16,8 @@ class RadialLoss(torch.nn.Module, ABC):
 
     # Whether the loss depends on the norm alone.
     isotropic = True
+    # How many more solves `anneal` may ask for. They share the optimizer's steps.
+    stages_left = 1
 
     def __init__(self, *, reduction: str = "mean") -> None:
         super().__init__()

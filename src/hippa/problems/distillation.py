@@ -69,6 +69,10 @@ class Distillation(AffineProblem):
             self._choose_ridge(norms)
         return changed
 
+    def stages_left(self) -> int:
+        """How many more solves an annealed loss may ask for."""
+        return self.loss.stages_left
+
     def _blocks(self) -> Iterable[Block]:
         return zip(self.source.split(BLOCK_ROWS), self.target.split(BLOCK_ROWS), repeat(None))
 

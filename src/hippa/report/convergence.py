@@ -1,24 +1,53 @@
 """The convergence figure of one run."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from PIL import Image
+
+# The first of these that a run has is drawn.
+ERRORS = {
+    "rel_error": "relative error",
+    "test_rel_error": "held-out relative error",
+    "objective": "objective",
+}
 
 
 def save_convergence_figure(curve: Sequence[Mapping[str, float]], title: str, path: Path) -> None:
-    metric, label = ("rel_error", "relative error") if "rel_error" in curve[0] else ("objective",) * 2
-    values = [row[metric] for row in curve]
-    figure = Figure(figsize=(6, 3.6))
-    # Fixed margins and no minor ticks: automatic ones would double the cost of tracking a run.
-    axes = figure.add_axes((0.14, 0.14, 0.82, 0.76))
-    axes.plot([row["grad_evals"] for row in curve], values, color="#0072B2", marker="." * (len(curve) < 50))
-    if 0 < 10 * min(values) < max(values) < 1e150:
+    """Draw the error against the gradient evaluations, as a PNG."""
+    metric = next(name for name in ERRORS if name in curve[0])
+    rows = [row for row in curve if metric in row]
+    values = [row[metric] for row in rows]
+    canvas, axes = _blank_figure(is_log=0 < 10 * min(values) < max(values) < 1e150)
+    (line,) = axes.lines
+    line.set_data([row["grad_evals"] for row in rows], values)
+    line.set_marker("." if len(rows) < 50 else "")
+    axes.relim()
+    axes.autoscale_view()
+    axes.set_ylabel(ERRORS[metric])
+    axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
+    canvas.draw()
+    Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(path, compress_level=1)
+
+
+@cache
+def _blank_figure(is_log: bool) -> tuple[FigureCanvasAgg, Axes]:
+    """Kept for the next run, with fixed places and plain labels: a new one would cost more than a solve."""
+    figure = Figure(figsize=(6, 3.6), dpi=110)
+    axes = figure.add_axes((0.15, 0.14, 0.81, 0.76), xlabel="gradient evaluations")
+    axes.plot([], [], color="#0072B2")
+    if is_log:
         axes.set_yscale("log")
         axes.yaxis.set_minor_locator(NullLocator())
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set(xlabel="gradient evaluations", ylabel=label)
-    axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
+    axes.xaxis.set_label_coords(0.5, -0.11)
+    axes.yaxis.set_label_coords(-0.13, 0.5)
     axes.grid(alpha=0.3)
-    figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 1})
+    return FigureCanvasAgg(figure), axes

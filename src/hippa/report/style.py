@@ -15,6 +15,7 @@ LABELS = {
     "clean_objective": "clean objective",
     "objective": "objective",
     "test_top1": "held-out top-1 retrieval",
+    "test_rel_error": "held-out relative error",
     "test_r2": "held-out R²",
     "test_accuracy": "stitched network's accuracy",
     "grad_evals": "gradient evaluations",

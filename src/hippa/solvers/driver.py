@@ -50,11 +50,15 @@ class _Meter:
         self._previewed = point, time.perf_counter() - start
         return point
 
+    def require_time_left(self) -> None:
+        if time.perf_counter() >= self._deadline:
+            raise BudgetSpent(Termination.MAX_SECONDS)
+
     def evaluate(self, x: Tensor) -> Point:
         if self.evaluations >= self._max_evals:
             raise BudgetSpent(Termination.MAX_EVALS)
-        if self.evaluations and time.perf_counter() >= self._deadline:
-            raise BudgetSpent(Termination.MAX_SECONDS)
+        if self.evaluations:
+            self.require_time_left()
         self.evaluations += 1
         previewed, self._previewed = self._previewed, None
         if previewed is None or previewed[0].x is not x:
@@ -87,6 +91,8 @@ def solve(
     while observer is None or not observer(point.x, progress):
         start = time.perf_counter()
         try:
+            if history and not meter.evaluations:  # A solver that never evaluates is held to the time too.
+                meter.require_time_left()
             iterate = next(iterates)
         except (StopIteration, BudgetSpent) as stop:
             termination = Termination(stop.value) if isinstance(stop, StopIteration) else stop.termination

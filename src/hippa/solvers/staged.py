@@ -1,35 +1,62 @@
 """Continuation: solve, revise the problem, and solve again from there."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Generator
+from copy import copy
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from hippa.problems.base import Problem
-from hippa.solvers.driver import Iterates, Solver, position
+from hippa.solvers.driver import Iterate, Iterates, Solver, position
 from hippa.solvers.result import Termination
 
 
 @dataclass(frozen=True)
 class Staged:
-    """`revise(x)` changes the problem in place, and returns False when there is nothing left to change."""
+    """`revise(x)` changes the problem in place, and returns False when there is nothing left to change.
+
+    The stages share the solver's `max_steps`. Each may take an equal share of what is left, and once the
+    problem is final, the solver goes on with the rest.
+    """
 
     solver: Solver
     revise: Callable[[Tensor], bool]
+    stages_left: Callable[[], int]
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        steps_left, is_final = getattr(self.solver, "max_steps", math.inf), False
         while True:
-            stage = self.solver.iterate(problem, x)
-            while True:
-                try:
-                    iterate = next(stage)
-                except StopIteration as stop:
-                    termination = stop.value
-                    break
-                x = position(iterate)
-                yield iterate
-            if termination is Termination.DIVERGED or not self.revise(x):
+            share = steps_left if is_final else steps_left / (1 + self.stages_left())
+            x, steps, termination = yield from self._stage(problem, x, share)
+            steps_left -= steps
+            if is_final or termination is Termination.DIVERGED:
                 return termination
-            # A new tensor, so that the driver values it anew under the revised problem.
-            x = x.clone()
-            yield x
+            if steps_left <= 0:
+                return Termination.MAX_STEPS
+            if self.revise(x):
+                # A new tensor, so that the driver values it anew under the revised problem.
+                x = x.clone()
+                yield x
+            elif termination is Termination.MAX_STEPS and steps_left < math.inf:
+                is_final = True
+            else:
+                return termination
+
+    def _stage(
+        self, problem: Problem, x: Tensor, share: float
+    ) -> Generator[Iterate, None, tuple[Tensor, int, Termination]]:
+        """Returns the last point, the steps that it cost, and why the solver ended."""
+        solver = copy(self.solver)
+        if share < math.inf:
+            object.__setattr__(solver, "max_steps", math.ceil(share))  # A user's solver may be frozen.
+        iterates, steps = solver.iterate(problem, x), 1  # Finding that it has converged is a step too.
+        while True:
+            try:
+                iterate = next(iterates)
+            except StopIteration as stop:
+                termination = Termination(stop.value)
+                is_spent = termination is Termination.MAX_STEPS and share < math.inf
+                return x, math.ceil(share) if is_spent else steps, termination
+            x, steps = position(iterate), steps + 1
+            yield iterate

@@ -12,4 +12,6 @@ os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
 os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "CRITICAL")
 os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
 os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
-logging.getLogger("urllib3").setLevel(logging.ERROR)
+# Hydra shows every logger's INFO lines.
+for _library in ("urllib3", "alembic"):
+    logging.getLogger(_library).setLevel(logging.ERROR)

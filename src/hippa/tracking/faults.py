@@ -6,6 +6,15 @@ from pathlib import Path
 import mlflow
 
 _CAUSES = {
+    r"invalid host": "the server does not know this host name. Add it to the server's allowed hosts",
+    r"code 401|unauthenticated": (
+        "the server wants a login. Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD"
+    ),
+    r"code 403|permission_denied": (
+        "your login may not write to this experiment. Ask its owner or an admin for the EDIT permission, "
+        "or set tracking.experiment to a name of your own"
+    ),
+    r"value too long|data too long|exceeded length": "a name or a value is too long for it. Shorten that",
     r"disk is full|no space left|quota exceeded": "the disk is full. Free some space",
     r"readonly|read-only|permission denied|unable to open database": (
         "its folder is read-only or not yours. Make it writable, or set tracking.uri"
@@ -13,10 +22,6 @@ _CAUSES = {
     r"not a database|malformed": "that file is not a whole SQLite database. Restore it, or set tracking.uri",
     r"database is locked": "another program holds its lock. Close that, or use a server",
     r"connection|timed? ?out|max retries": "the server does not answer. Start it, or check the address",
-    r"code 40[13]|unauthenticated|permission_denied|invalid host": (
-        "the server refused us. "
-        "Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or check its allowed hosts"
-    ),
     r"no module named": "its database driver is missing. Install that, or track to an MLflow server",
 }
 

@@ -1,13 +1,17 @@
 """Reading an experiment's runs."""
 
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
 
 from hippa.errors import InputError
+from hippa.tracking.record import CONFIG_FILE, Record
 from hippa.tracking.store import Store
 
 PAGE_SIZE = 1000
@@ -41,6 +45,29 @@ def read_runs(store: Store, experiment: str | None) -> tuple[str, list[RunRecord
     if not runs:
         raise InputError(f"The experiment {name!r} has no runs. Make some with `hippa train`.")
     return name, [_record(client, run) for run in runs]
+
+
+def read_config(store: Store, run_id: str) -> tuple[Record, str]:
+    """A run without its curve, and the text of its config.yaml."""
+    with store.explained():
+        missing = InputError(
+            f"There is no run {run_id!r} in {store.shown}. Copy the id from its page in MLflow."
+        )
+        if not store.experiments() or not run_id.isalnum():
+            raise missing
+        client = store.client()
+        try:
+            run = client.get_run(run_id)
+        except MlflowException as error:
+            raise missing if error.error_code == "RESOURCE_DOES_NOT_EXIST" else error from None
+        if CONFIG_FILE not in [file.path for file in client.list_artifacts(run_id)]:
+            raise InputError(
+                f"The run {run_id} has no {CONFIG_FILE}. Choose one that `hippa train` finished."
+            )
+        with tempfile.TemporaryDirectory() as folder:
+            text = Path(client.download_artifacts(run_id, CONFIG_FILE, folder)).read_text()
+        experiment = client.get_experiment(run.info.experiment_id).name
+    return Record("", experiment, run.info.run_name, run.data.params, run.data.tags, run.info.status), text
 
 
 def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "") -> list[Run]:

@@ -9,7 +9,7 @@ from typing import Self
 from hippa.errors import InputError
 
 FORMAT_VERSION = "1"
-FILE_NAME, ARTIFACTS = "run.json", "artifacts"
+FILE_NAME, ARTIFACTS, CONFIG_FILE = "run.json", "artifacts", "config.yaml"
 
 
 def now() -> int:
@@ -18,7 +18,7 @@ def now() -> int:
 
 @dataclass(frozen=True)
 class Record:
-    """`token` names this attempt at a cell, so that sending it twice makes one run."""
+    """`token` names one attempt at a job, so that sending it twice makes one run."""
 
     token: str
     experiment: str

@@ -1,61 +1,45 @@
-"""Finding, creating and opening the run store."""
+"""Creating and opening the run store."""
 
 import os
-import re
 import shutil
-import socket
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from pathlib import Path
-from urllib.parse import quote, unquote, urlsplit
+from importlib import import_module
 
-import requests
 from filelock import FileLock
 from mlflow import MlflowClient
+from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
 from hippa.atomic import PARTIAL, atomic_path
 from hippa.errors import InputError
-from hippa.paths import default_store
+from hippa.tracking import view
+from hippa.tracking.address import Address, sqlite_uri
 from hippa.tracking.faults import explain
 from hippa.tracking.relocate import relocate
 
-SQLITE = "sqlite:///"
 UI_PORT = 5000
-PROBE_SECONDS = 3
+# With less room than this, whatever SQLite complains of is a full disk.
+LEAST_FREE_BYTES = 2**16
 
 
-def _sqlite_uri(path: Path) -> str:
-    return SQLITE + quote(str(path))
+def preload() -> None:
+    """Spend now the second that MLflow needs to load its database code, unless a server is named."""
+    if not os.environ.get("MLFLOW_TRACKING_URI", "").startswith("http"):
+        import_module("mlflow.store.tracking.sqlalchemy_store")
 
 
-class Store:
-    """A tracking URI: the given one, or else MLFLOW_TRACKING_URI, or else the default database."""
+class Store(Address):
+    """The MLflow store at a tracking URI."""
 
     def __init__(self, uri: str | None = None) -> None:
-        self.uri = str(uri or os.environ.get("MLFLOW_TRACKING_URI") or _sqlite_uri(default_store()))
-        self.database: Path | None = None
+        super().__init__(uri)
         self._client: MlflowClient | None = None
-        if self.uri.startswith(SQLITE):
-            self.database = Path(unquote(self.uri.removeprefix(SQLITE))).expanduser().resolve()
-            self.uri = _sqlite_uri(self.database)
-            if self.database.is_dir():
-                raise InputError(f"{self.database} is a folder. Name a file, as in {self.uri}/mlflow.db.")
-        elif "://" not in self.uri or self.uri.startswith("file:"):
-            raise InputError(f"Cannot track to {self.uri!r}. Use sqlite:///PATH.db or http://HOST:PORT.")
-
-    @property
-    def shown(self) -> str:
-        """The URI without a user name or password."""
-        return re.sub(r"(?<=://)[^/]*@", "", self.uri)
-
-    @property
-    def is_server(self) -> bool:
-        return self.uri.startswith(("http://", "https://"))
 
     def client(self) -> MlflowClient:
+        """MLflow's client for this store."""
         if self._client is None:
             self.require_reachable()
             client = MlflowClient(self.uri)
@@ -65,20 +49,6 @@ class Store:
             self._client = client
         return self._client
 
-    def require_reachable(self) -> None:
-        """MLflow itself would wait for minutes."""
-        try:
-            address = urlsplit(self.uri)
-            if self.is_server:
-                with suppress(requests.exceptions.SSLError):  # It answered. MLflow has its own TLS settings.
-                    requests.get(f"{self.shown.rstrip('/')}/health", timeout=PROBE_SECONDS)
-            elif address.hostname and (port := address.port or ("postgres" in address.scheme and 5432)):
-                socket.create_connection((address.hostname, port), PROBE_SECONDS).close()
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"The server {self.shown} does not answer. Start it, or check the address."
-            ) from error
-
     @contextmanager
     def explained(self) -> Iterator[None]:
         """Turn the store's errors into one message."""
@@ -86,12 +56,9 @@ class Store:
             yield
         except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError, ImportError) as error:
             cause = explain(error).replace(self.uri, self.shown)
-            if (
-                self.database
-                and self.database.parent.exists()
-                and shutil.disk_usage(self.database.parent).free < 2**16
-            ):
-                cause = explain(OSError("disk is full"))  # SQLite has several other names for it.
+            folder = self.database and self.database.parent
+            if folder and folder.exists() and shutil.disk_usage(folder).free < LEAST_FREE_BYTES:
+                cause = explain(OSError("disk is full"))
             raise InputError(f"Cannot use the store {self.shown}: {cause}.") from error
 
     def experiments(self) -> dict[str, str]:
@@ -105,14 +72,7 @@ class Store:
         """The experiment's id. It and the database are created if need be, one process at a time."""
         with self.explained(), FileLock(f"{self.database}.lock") if self.database else nullcontext():
             self._create_database()
-            client = self.client()
-            if (experiment := client.get_experiment_by_name(name)) is None:
-                artifacts = self.database.with_name("artifacts").as_uri() if self.database else None
-                try:
-                    return client.create_experiment(name, artifacts)
-                except MlflowException:  # On a server another sweep may have come first.
-                    if (experiment := client.get_experiment_by_name(name)) is None:
-                        raise
+            experiment = self.client().get_experiment_by_name(name) or self._create_experiment(name)
         if experiment.lifecycle_stage != "active":
             raise InputError(
                 f"The experiment {name!r} is deleted. Set tracking.experiment to another name, "
@@ -128,11 +88,24 @@ class Store:
                     return run.info.experiment_id
         raise InputError(f"There are no runs in {self.shown} yet. Make some with `hippa train`.")
 
-    def charts_link(self, experiment_id: str, port: int = UI_PORT) -> str:
+    def charts_link(self, experiment_id: str, port: int = UI_PORT, saved_view: bool = True) -> str:
+        """The address of the experiment's charts, on its server or else on `hippa ui`."""
         server = self.shown.rstrip("/") if self.is_server else f"http://127.0.0.1:{port}"
         # Without workflowType the UI opens a view that shows no runs.
         query = "workflowType=machine_learning&compareRunsMode=CHART"
+        if saved_view:
+            query += f"&viewStateShareKey={view.KEY}"
         return f"{server}/#/experiments/{experiment_id}/runs?{query}"
+
+    def _create_experiment(self, name: str) -> Experiment:
+        client = self.client()
+        artifacts = self.database.with_name("artifacts").as_uri() if self.database else None
+        try:
+            return client.get_experiment(client.create_experiment(name, artifacts))
+        except MlflowException:  # On a server another sweep may have come first.
+            if (experiment := client.get_experiment_by_name(name)) is None:
+                raise
+            return experiment
 
     def _create_database(self) -> None:
         if self.database is None or self.database.exists():
@@ -142,4 +115,4 @@ class Store:
                 shutil.rmtree(leftover.parent, ignore_errors=True)
         # A kill while the schema is built would leave a database that never opens.
         with atomic_path(self.database) as scratch:
-            MlflowClient(_sqlite_uri(scratch)).search_experiments(max_results=1)
+            MlflowClient(sqlite_uri(scratch)).search_experiments(max_results=1)

@@ -10,6 +10,7 @@ import time
 
 from hippa.errors import InputError
 from hippa.tracking.store import UI_PORT, Store
+from hippa.tracking.view import has_view
 
 HOST = "127.0.0.1"
 
@@ -17,8 +18,10 @@ HOST = "127.0.0.1"
 def serve(store: Store, port: int | None = None) -> None:
     """Print the link to the newest experiment's charts, and serve it until interrupted."""
     experiment_id = store.latest_experiment()
+    with store.explained():
+        saved_view = has_view(store.client(), experiment_id)
     if store.is_server:
-        print(store.charts_link(experiment_id))
+        print(store.charts_link(experiment_id, saved_view=saved_view))
         return
     port = _free_port(port)
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri]
@@ -33,7 +36,8 @@ def serve(store: Store, port: int | None = None) -> None:
             while server.poll() is None and not _listening(port):
                 time.sleep(0.2)
             if server.poll() is None:
-                print(f"{store.charts_link(experiment_id, port)}\nCtrl-C stops the server.", flush=True)
+                link = store.charts_link(experiment_id, port, saved_view)
+                print(f"{link}\nCtrl-C stops the server.", flush=True)
                 server.wait()
         except KeyboardInterrupt:
             os.killpg(server.pid, signal.SIGTERM)

@@ -1,0 +1,20 @@
+# How jobs are run and tracked. Nothing here changes a run's numbers.
+defaults:
+  - override /hydra/launcher: joblib  # here, and not in config.yaml, so that an experiment can choose another
+
+resume: false  # true: skip the jobs that already have a finished run
+optimized_metric: rel_error  # what a job returns to a sweeper that tunes, such as Optuna's
+
+tracking:
+  uri: null  # null: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db
+  experiment: hippa
+  run_name: null  # null: the options, the swept values and the seed
+  tags: {}  # as in +tracking.tags.team=vision
+  spool: null  # where results wait to be sent; null: beside the database, or else in ~/.local/state/hippa
+
+hydra:
+  output_subdir: null  # MLflow has each run's config
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}

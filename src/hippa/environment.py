@@ -1,0 +1,24 @@
+"""Environment variables for the length of a block."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+
+@contextmanager
+def environment(**variables: str | None) -> Iterator[None]:
+    """Set these variables, or unset those that are None, and afterwards give each its old value."""
+    before = {name: os.environ.get(name) for name in variables}
+    _assign(variables)
+    try:
+        yield
+    finally:
+        _assign(before)
+
+
+def _assign(variables: Mapping[str, str | None]) -> None:
+    for name, value in variables.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value

@@ -1,0 +1,43 @@
+"""A run's config.yaml: writing it, and giving it back to Hydra."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+
+NAME = "saved_run"
+# The config has each option's values, but not its name. This comment keeps those.
+HEADER = "# Options: "
+
+
+def to_yaml(settings: Mapping[str, Any], choices: Mapping[str, str]) -> str:
+    """The text of config.yaml."""
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    options = yaml.dump(dict(choices), Dumper=dumper, default_flow_style=True, width=10**6).strip()
+    return f"{HEADER}{options}\n{yaml.dump(literal(settings), Dumper=dumper, sort_keys=False)}"
+
+
+def choices_in(text: str) -> dict[str, str]:
+    """The options that the text's first line names. Runs from before version 0.3 have no such line."""
+    first_line = text.partition("\n")[0]
+    options = yaml.safe_load(first_line.removeprefix(HEADER)) if first_line.startswith(HEADER) else None
+    return options if isinstance(options, dict) else {}
+
+
+def register(values: Mapping[str, Any]) -> list[str]:
+    """Make these values a primary config, with the platform's keys. Returns the flags that choose it."""
+    node = OmegaConf.create({"defaults": ["platform", "_self_"], **values})
+    ConfigStore.instance().store(NAME, node, provider="hippa")
+    return ["--config-name", NAME]
+
+
+def literal(value: Any) -> Any:
+    """Escape text that OmegaConf would interpolate, such as a path with "${" in it."""
+    if isinstance(value, Mapping):
+        return {key: literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [literal(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -1,0 +1,91 @@
+"""Where the runs go. This module does not import MLflow, so a wrong address is reported at once."""
+
+import os
+import re
+import socket
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
+
+from hippa.errors import InputError
+from hippa.paths import default_store
+
+PROBE_SECONDS = 3
+POSTGRES_PORT = 5432
+
+
+def sqlite_uri(path: Path) -> str:
+    """The URI of a database file, whatever characters its path has."""
+    return "sqlite:///" + quote(str(path))
+
+
+class Address:
+    """A tracking URI: the given one, or else MLFLOW_TRACKING_URI, or else the default database.
+
+    Attributes
+    ----------
+    uri : str
+        As MLflow takes it. A local path is made absolute, since a job may change its directory.
+    database : Path or None
+        The file of a SQLite store.
+    """
+
+    def __init__(self, uri: str | None = None) -> None:
+        self.uri = str(uri or os.environ.get("MLFLOW_TRACKING_URI") or sqlite_uri(default_store()))
+        self.database: Path | None = None
+        if found := re.fullmatch(r"(sqlite(?:\+\w+)?:///)([^?]*)(\?.*)?", self.uri):
+            self._use_sqlite(found[1], unquote(found[2]), found[3] or "")
+        elif self.uri.startswith("file:") or not re.match(r"[\w+.-]+://|databricks$", self.uri):
+            self._use_folder()
+
+    @property
+    def shown(self) -> str:
+        """The URI without a user name or password."""
+        return without_password(self.uri)
+
+    @property
+    def is_server(self) -> bool:
+        """Whether an MLflow server, which has its own UI, answers at the URI."""
+        return self.uri.startswith(("http://", "https://"))
+
+    def require_reachable(self) -> None:
+        """Raise `InputError` if a server does not answer. MLflow itself would wait for minutes."""
+        try:
+            address = urlsplit(self.uri)
+            if self.is_server:
+                import requests
+
+                with suppress(requests.exceptions.SSLError):  # It answered. MLflow has its own TLS settings.
+                    requests.get(f"{self.shown.rstrip('/')}/health", timeout=PROBE_SECONDS)
+            elif address.scheme.startswith(("postgres", "mysql", "mssql")) and address.hostname:
+                port = address.port or ("postgres" in address.scheme and POSTGRES_PORT)
+                if port:
+                    socket.create_connection((address.hostname, port), PROBE_SECONDS).close()
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"The server {self.shown} does not answer. Start it, or check the address."
+            ) from error
+
+    def _use_sqlite(self, scheme: str, path: str, query: str) -> None:
+        prefix = "file:" if path.startswith("file:") and "uri=true" in query.lower() else ""
+        path = path.removeprefix(prefix)
+        if path in ("", ":memory:"):
+            raise InputError("A database in memory would lose the runs. Name a file: sqlite:///PATH.db.")
+        self.database = Path(path).expanduser().resolve()
+        self.uri = scheme + prefix + quote(str(self.database)) + query
+        if self.database.is_dir():
+            raise InputError(f"{self.database} is a folder. Name a file, as in {self.uri}/mlflow.db.")
+
+    def _use_folder(self) -> None:
+        if os.environ.get("MLFLOW_ALLOW_FILE_STORE", "").lower() not in ("true", "1"):
+            raise InputError(
+                f"Cannot track to {self.uri!r}. Use sqlite:///PATH.db or http://HOST:PORT. "
+                "MLflow takes a plain folder only with MLFLOW_ALLOW_FILE_STORE=true."
+            )
+        path = unquote(urlsplit(self.uri).path) if self.uri.startswith("file:") else self.uri
+        self.uri = Path(path).expanduser().resolve().as_uri()
+
+
+def without_password(text: str) -> str:
+    """The text, less the user name and password of any URI in it."""
+    return re.sub(r"(?<=://)[^/\s]*@", "", text)

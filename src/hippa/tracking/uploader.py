@@ -1,0 +1,180 @@
+"""Sending what jobs leave in the spool to the store."""
+
+import shutil
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache
+
+from mlflow.exceptions import MlflowException
+
+from hippa.atomic import write_files
+from hippa.errors import InputError
+from hippa.tracking import view
+from hippa.tracking.reader import search_all
+from hippa.tracking.record import FILE_NAME, Record
+from hippa.tracking.run import Point, close_run, find_run, log_dataset, log_progress, log_tags, open_run
+from hippa.tracking.spool import RUN_ID, RUN_WANTED, Spool, SweepFolder
+from hippa.tracking.store import Store
+
+# After the store fails it is left alone for this long, so that the sweep does not wait for it.
+RETRY_SECONDS = 30
+# A job's curve is sent this often. A job that ends sooner is sent once, whole.
+LIVE_SECONDS = 1.0
+
+
+@dataclass
+class _Upload:
+    """How much of one job has reached the store."""
+
+    run_id: str | None = None
+    may_exist: bool = False  # The store may have made the run though its answer was lost.
+    points: set[Point] = field(default_factory=set)
+    rows: int = -1
+    due: float = field(default_factory=lambda: time.monotonic() + LIVE_SECONDS)
+
+
+class RunUploader:
+    """Sends one sweep's folder. A failure of the store costs time, and never a result.
+
+    Attributes
+    ----------
+    trouble : str
+        The last failure's cause and remedy.
+    """
+
+    def __init__(self, store: Store, folder: SweepFolder, is_recovery: bool = False) -> None:
+        self.store, self.folder = store, folder
+        self.experiment_id = cache(store.open_experiment)
+        self.trouble = ""
+        self._uploads: dict[str, _Upload] = defaultdict(lambda: _Upload(may_exist=is_recovery))
+        self._rejected: set[str] = set()
+        self._next_numbers: dict[str, int] = {}
+        self._retry_at = 0.0
+
+    def send_progress(self) -> None:
+        """Show running jobs as RUNNING runs, with their curves so far."""
+        for token in self.folder.running_tokens():
+            upload, job_folder = self._uploads[token], self.folder.running(token)
+            is_waiting = (job_folder / RUN_WANTED).exists() and not (job_folder / RUN_ID).exists()
+            if not (is_waiting or time.monotonic() >= upload.due):
+                continue
+            if (record := self.folder.progress(token)) is None:
+                continue
+            upload.due = time.monotonic() + LIVE_SECONDS
+            if self.may_send(token) and len(record.curve) > upload.rows:
+                with self._tolerating_failure(record):
+                    log_progress(self.store.client(), self._run_id(record), record, upload.points)
+                    upload.rows = len(record.curve)
+            if is_waiting:
+                ids = f"{self.experiment_id(record.experiment)} {upload.run_id}" if upload.rows >= 0 else ""
+                with suppress(OSError):  # The job then stops waiting by itself.
+                    write_files(job_folder, {RUN_ID: ids.encode()})
+
+    def send_result(self, record: Record) -> None:
+        """Send a result and delete it, unless the store fails or has just failed."""
+        if self.may_send(record.token):
+            with self._tolerating_failure(record):
+                self._close(record)
+                del self._uploads[record.token]
+                (self.folder.path / record.token / FILE_NAME).unlink()
+                shutil.rmtree(self.folder.path / record.token)
+
+    def send_all(self) -> int:
+        """Try every waiting result once more, and return how many still wait."""
+        self._retry_at, self._rejected = 0.0, set()
+        for token in self.folder.result_tokens():
+            try:
+                self.send_result(Record.read(self.folder.path / token))
+            except InputError as damaged:
+                self.trouble = str(damaged)
+        return len(self.folder.result_tokens())
+
+    def may_send(self, token: str) -> bool:
+        """Not soon after the store failed, and not if it rejected this very result."""
+        return time.monotonic() >= self._retry_at and token not in self._rejected
+
+    def _run_id(self, record: Record) -> str:
+        """Creates the run if it has none. All of the record's tags are then on it."""
+        upload, client = self._uploads[record.token], self.store.client()
+        experiment_id = self.experiment_id(record.experiment)
+        if upload.run_id is None:
+            run_id = find_run(client, experiment_id, record) if upload.may_exist else None
+            upload.may_exist = True
+            run_id = run_id or open_run(client, experiment_id, record, self._next_colour(experiment_id))
+            log_dataset(client, run_id, record)
+            upload.run_id = run_id
+        return upload.run_id
+
+    def _next_colour(self, experiment_id: str) -> dict[str, str]:
+        if experiment_id not in self._next_numbers:
+            self._next_numbers[experiment_id] = view.next_run_number(self.store.client(), experiment_id)
+        self._next_numbers[experiment_id] += 1
+        return view.colour_tags(self._next_numbers[experiment_id] - 1)
+
+    def _close(self, record: Record) -> None:
+        client, upload = self.store.client(), self._uploads[record.token]
+        was_open = upload.may_exist
+        try:
+            run_id = self._run_id(record)
+            if was_open:
+                log_tags(client, run_id, record.tags)
+            close_run(client, run_id, record, self.folder.path / record.token, upload.points)
+        except MlflowException as error:
+            was_deleted = (
+                was_open
+                and error.error_code in ("INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST")
+                and find_run(client, self.experiment_id(record.experiment), record) is None
+            )
+            if not was_deleted:
+                raise
+            self._uploads[record.token] = _Upload()  # Its result gets a new run.
+            self._close(record)
+
+    @contextmanager
+    def _tolerating_failure(self, record: Record) -> Iterator[None]:
+        """A store that still answers has rejected this run alone, and the others go on."""
+        try:
+            with self.store.explained():
+                yield
+        except InputError as error:
+            self.trouble = str(error)
+            if not self._store_answers():
+                self._retry_at = time.monotonic() + RETRY_SECONDS
+            elif record.status != "RUNNING":
+                self._rejected.add(record.token)
+                self.trouble = f"The run {record.name[:80]!r} was rejected. {error}"
+                if run_id := self._uploads[record.token].run_id:
+                    with suppress(InputError), self.store.explained():
+                        self.store.client().set_terminated(run_id, "FAILED")
+
+    def _store_answers(self) -> bool:
+        with suppress(InputError), self.store.explained():
+            self.store.require_reachable()
+            self.store.client().search_experiments(max_results=1)
+            return True
+        return False
+
+
+def recover(store: Store, spool: Spool) -> None:
+    """Send what dead sweeps left, and close their runs. A live sweep is never touched."""
+    for folder in spool.dead_sweeps():
+        results = len(folder.result_tokens())
+        uploader = RunUploader(store, folder, is_recovery=True)
+        try:
+            if uploader.send_all():
+                raise InputError(uploader.trouble)
+            with store.explained():
+                running = f"tags.sweep = '{folder.path.name}' and attributes.status = 'RUNNING'"
+                runs = search_all(store.client(), list(store.experiments().values()), running)
+                for run in runs:
+                    store.client().set_terminated(run.info.run_id, "KILLED")
+        except InputError as error:
+            print(f"warning: results still wait in {folder.path}. {error}", file=sys.stderr)
+            continue
+        shutil.rmtree(folder.path, ignore_errors=True)
+        if results or runs:
+            print(f"From an earlier sweep: sent {results} result(s), closed {len(runs)} run(s).")

@@ -1,0 +1,94 @@
+"""The first screen in MLflow's UI: a saved view, and a colour for each run."""
+
+import colorsys
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mlflow import MlflowClient
+
+KEY = "hippa"
+TAG = f"mlflow.sharedViewState.{KEY}"
+COLOUR_TAG, NUMBER_TAG = "mlflow.runColor", "run_number"
+# Okabe and Ito's colours, which stay distinct under colour blindness, less the yellow and the black.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# Later hues are this share of a turn apart, the golden angle, so that neighbours differ most.
+HUE_STEP = 0.381966
+# Runs are numbered in the order in which they are sent, so the highest number is among the newest.
+RECENT_RUNS = 20
+COSTS = {"grad_evals": "gradient evaluations", "solve_seconds": "seconds"}
+
+
+def save_view(
+    client: MlflowClient, experiment_id: str, params: Iterable[str], metrics: Sequence[str], curves: list[str]
+) -> None:
+    """Add columns and charts to the experiment's view, which keeps those of earlier sweeps.
+
+    Parameters
+    ----------
+    params, metrics
+        The table's columns.
+    curves
+        The metrics to draw first, against evaluations and against seconds.
+    """
+    columns = [f"params.`{key}`" for key in params] + [f"metrics.`{key}`" for key in metrics]
+    earlier_columns, earlier_curves = _saved(client, experiment_id)
+    curves = list(dict.fromkeys(curves + earlier_curves))
+    section = {"uuid": KEY, "name": "Convergence", "display": True, "isReordered": True, "columns": 2}
+    state = {
+        "selectedColumns": list(dict.fromkeys(columns + earlier_columns)),
+        "isAccordionReordered": True,
+        "compareRunSections": [section | {"cardHeight": 400}],
+        "compareRunCharts": [_chart(metric, cost) for metric in curves for cost in COSTS],
+    }
+    client.set_experiment_tag(experiment_id, TAG, json.dumps(state))
+
+
+def has_view(client: MlflowClient, experiment_id: str) -> bool:
+    """Experiments from before version 0.3, and those of other programs, have none."""
+    return TAG in client.get_experiment(experiment_id).tags
+
+
+def next_run_number(client: MlflowClient, experiment_id: str) -> int:
+    """Colours go on from one command to the next, so that single runs differ too."""
+    runs = client.search_runs([experiment_id], max_results=RECENT_RUNS)
+    numbers = [run.data.tags.get(NUMBER_TAG, "") for run in runs]
+    return max((int(number) + 1 for number in numbers if number.isdecimal()), default=0)
+
+
+def colour_tags(number: int) -> dict[str, str]:
+    """The tags that give an experiment's run of this number its colour."""
+    if number < len(PALETTE):
+        colour = PALETTE[number]
+    else:
+        rgb = colorsys.hls_to_rgb(number * HUE_STEP % 1, (0.3, 0.45, 0.6)[number % 3], 0.7)
+        colour = "#" + bytes(round(255 * part) for part in rgb).hex()
+    return {COLOUR_TAG: colour, NUMBER_TAG: str(number)}
+
+
+def _saved(client: MlflowClient, experiment_id: str) -> tuple[list[str], list[str]]:
+    try:
+        state = json.loads(client.get_experiment(experiment_id).tags[TAG])
+        return list(state["selectedColumns"]), [chart["metricKey"] for chart in state["compareRunCharts"]]
+    except (KeyError, TypeError, ValueError):
+        return [], []
+
+
+def _chart(metric: str, cost: str) -> dict[str, Any]:
+    by_step = cost == "grad_evals"
+    return {
+        "type": "LINE",
+        "uuid": f"{metric}-{cost}",
+        "metricSectionId": KEY,
+        "displayName": f"{metric} against {COSTS[cost]}",
+        "metricKey": metric,
+        "selectedMetricKeys": [metric],
+        "scaleType": "log",
+        "xAxisScaleType": "log",
+        "xAxisKey": "step" if by_step else "metric",
+        "selectedXAxisMetricKey": "" if by_step else cost,
+        "useGlobalXaxisKey": False,
+        "lineSmoothness": 0,
+        "isGenerated": False,
+        "deleted": False,
+    }
