@@ -10,6 +10,7 @@ import pytest
 import torch
 import yaml
 
+from hippa.cli import main
 from hippa.experiment.settings import flatten
 from hippa.paths import CHECKOUT, CONFIGS
 from hippa.tracking.reader import read_runs
@@ -33,12 +34,25 @@ def test_the_docstring_example_runs():
     assert tuple(doctest.testmod(import_module("hippa.solvers.minimize"))) == (0, 2)
 
 
-def test_parts_from_outside_the_checkout(tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
-    for block in blocks("docs/extending.md", "python|yaml"):
-        path = tmp_path / block.splitlines()[0].removeprefix("# ")
+def write_files_of(page, folder):
+    for block in blocks(page, "python|yaml"):
+        path = folder / block.splitlines()[0].removeprefix("# ")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(block)
+
+
+def test_the_tutorials_own_loss_is_as_good_as_it_says(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
+    write_files_of("docs/tutorial.md", tmp_path)
+    (command,) = [block for block in blocks("docs/tutorial.md", "sh") if "-cd mine" in block]
+    assert main([*command.split()[1:], "hydra/launcher=basic", "seed=0"]) == 0
+    errors = {run.params["loss"]: run.metrics["rel_error"] for run in read_runs(Store(), None)[1]}
+    assert errors["sqc"] < 1e-4 < errors["tukey"] < errors["mse"] / 2
+
+
+def test_parts_from_outside_the_checkout(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
+    write_files_of("docs/extending.md", tmp_path)
     program, *arguments = blocks("docs/extending.md", "sh")[0].split()
     subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=tmp_path, check=True)
     runs = read_runs(Store(), None)[1]

@@ -22,7 +22,9 @@ from processes import BIN, TINY, run_hippa, statuses
 
 FILES = {
     "experiment/named.yaml": "# @package _global_\nnote: ${hydra:runtime.choices.loss}-${seed}",
-    "experiment/decoded.yaml": "# @package _global_\ncorruption:\n  ratio: ${oc.decode:${oc.env:RATIO,'0.1'}}",
+    "experiment/decoded.yaml": """# @package _global_
+corruption:
+  ratio: ${oc.decode:${oc.env:RATIO,'0.1'}}""",
     "experiment/grid.yaml": """# @package _global_
 defaults: [override /hydra/launcher: basic]
 launcher: ${hydra:runtime.choices.hydra/launcher}

@@ -14,7 +14,7 @@ TWO_CURVES = """card => {
     const count = read => new Set(lines.map(read)).size;
     const axes = card.querySelector(".js-plotly-plot")?.layout;
     return count(line => line.getAttribute("d")) == 2 && count(line => line.style.stroke) == 2
-        && axes.xaxis.type == "log" && axes.yaxis.type == "log";
+        && axes.yaxis.type == "log";
 }"""
 expect.set_options(timeout=120_000)
 
@@ -48,9 +48,10 @@ def test_the_printed_link_opens_on_the_error_curves(page, tmp_path, monkeypatch,
             page.goto(link)
             # The runs are listed well before their charts are drawn, so each is waited for.
             charts = page.get_by_test_id("experiment-view-compare-runs-card")
-            for place, cost in enumerate(("gradient evaluations", "seconds")):
+            for place, cost in enumerate(("Step", "solve_seconds")):
                 chart = charts.nth(place)
-                expect(chart.get_by_role("heading")).to_have_text([f"{error} against {cost}"])
+                expect(chart.get_by_role("heading")).to_have_text([error])
+                expect(chart).to_contain_text(cost)
                 expect(chart).to_be_in_viewport()
                 for name in ("hippa_p3 sqc seed=0", "adam sqc seed=0"):
                     expect(chart).to_contain_text(name)

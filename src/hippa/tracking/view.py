@@ -16,7 +16,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 HUE_STEP = 0.381966
 # Runs are numbered in the order in which they are sent, so the highest number is among the newest.
 RECENT_RUNS = 20
-COSTS = {"grad_evals": "gradient evaluations", "solve_seconds": "seconds"}
+COSTS = ("grad_evals", "solve_seconds")
 
 
 def save_view(
@@ -80,11 +80,10 @@ def _chart(metric: str, cost: str) -> dict[str, Any]:
         "type": "LINE",
         "uuid": f"{metric}-{cost}",
         "metricSectionId": KEY,
-        "displayName": f"{metric} against {COSTS[cost]}",
         "metricKey": metric,
         "selectedMetricKeys": [metric],
         "scaleType": "log",
-        "xAxisScaleType": "log",
+        "xAxisScaleType": "log",  # MLflow honours this only for the step.
         "xAxisKey": "step" if by_step else "metric",
         "selectedXAxisMetricKey": "" if by_step else cost,
         "useGlobalXaxisKey": False,
