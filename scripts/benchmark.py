@@ -15,7 +15,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--pairs", action="append", default=[], metavar="NPZ", help="for align; repeatable")
+    parser.add_argument("--pairs", action="append", default=[], metavar="NPZ", help="real pairs; repeatable")
     parser.add_argument("--against", default="58cff0e", metavar="COMMIT", help="for sweep; default: 0.2")
     args = parser.parse_args()
     if min(args.seeds, args.threads) < 1:

@@ -30,8 +30,13 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     exec("\n".join(examples), {})
 
 
-def test_the_docstring_example_runs():
-    assert tuple(doctest.testmod(import_module("hippa.solvers.minimize"))) == (0, 2)
+def test_the_docstring_examples_run():
+    paths = [path for path in (CHECKOUT / "src").rglob("*.py") if ">>> " in path.read_text()]
+    assert len(paths) >= 3
+    for path in paths:
+        module = import_module(".".join(path.relative_to(CHECKOUT / "src").with_suffix("").parts))
+        failed, tried = doctest.testmod(module)
+        assert tried and not failed, path
 
 
 def write_files_of(page, folder):

@@ -5,6 +5,8 @@ from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import chain
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -99,7 +101,7 @@ def seconds_to_target(contestant: Callable[[], None]) -> float:
 
 
 def race_ratios(seed: int) -> Iterator[tuple[str, float]]:
-    race, larger = Race(seed), Race(seed, "data.rows=50000")
+    race, larger = Race(seed), Race(seed, "data.rows=100000")
     # Interleaved, so that a busy moment on the machine slows all alike.
     rounds = [[seconds_to_target(run) for run in (race.hippa, race.irls, race.lbfgs)] for _ in range(7)]
     ours, irls, lbfgs = map(median, zip(*rounds, strict=True))
@@ -107,8 +109,9 @@ def race_ratios(seed: int) -> Iterator[tuple[str, float]]:
     yield "paper's p = 3 recipe on autograd / hippa", seconds_to_target(race.paper_recipe) / ours
     yield "torch.optim.LBFGS / hippa", lbfgs / ours
     yield "hippa / plain IRLS", ours / irls
-    for _ in range(5):
-        yield "ten times the rows / hippa", seconds_to_target(larger.hippa) / seconds_to_target(race.hippa)
+    for _ in range(3):
+        ours, irls = (seconds_to_target(run) for run in (larger.hippa, larger.irls))
+        yield "hippa / plain IRLS, at 100,000 rows", ours / irls
     x = race.trial.x0
     for _ in range(50):
         products = seconds(lambda: (race.source @ x.T).T @ race.source)
@@ -117,10 +120,29 @@ def race_ratios(seed: int) -> Iterator[tuple[str, float]]:
     yield "float64 relative error, stopping by itself", recorder.curve[-1]["rel_error"]
 
 
+def real_ratios(path: str, seed: int) -> Iterator[tuple[str, float]]:
+    """Noisy pairs have no known map, so the goal is the least objective, within a millionth."""
+    real = "data=files", f"data.source='{path}'", "corruption=replacement", f"seed={seed}"
+    trials = {
+        "hippa": trial(*real),
+        "irls": trial(*real, "optimizer=irls"),
+        "hippa on all rows": trial(*real, "optimizer.inner.sample=false"),
+    }
+    for _ in range(3):
+        results = {name: solve(own.solver, own.problem, own.x0) for name, own in trials.items()}
+        goal = (1 + 1e-6) * min(result.value for result in results.values())
+        times = {
+            name: next((step.seconds for step in result.history if step.value <= goal), float("inf"))
+            for name, result in results.items()
+        }
+        for peer in ("irls", "hippa on all rows"):
+            yield f"{Path(path).stem}: hippa / {peer}", times["hippa"] / times[peer]
+
+
 def measure(args: Namespace) -> Iterator[str]:
     samples = defaultdict(list)
     for seed in range(args.seeds):
-        for name, value in race_ratios(seed):
+        for name, value in chain(race_ratios(seed), *(real_ratios(path, seed) for path in args.pairs)):
             samples[name].append(value)
     yield f"Medians over {args.seeds} seeds on {args.threads} thread(s), to relative error {TARGET:g}"
     for name, values in samples.items():

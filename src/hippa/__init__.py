@@ -13,6 +13,10 @@ __all__ = ["HiPPA", "RobustAligner", "losses", "minimize", "problems", "solvers"
 _HOMES = {"RobustAligner": "align.estimator", "HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
 
 
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})
+
+
 def __getattr__(name: str) -> Any:
     # On first use, so that commands which need no torch do not wait for it.
     if name in _HOMES:

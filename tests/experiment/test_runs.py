@@ -23,10 +23,11 @@ import mlflow, numpy, torch
 
 class Nosy:
     def __init__(self):
+        self.drawn = random.random()
         mlflow.log_param("built", True)
 
     def iterate(self, problem, x):
-        mlflow.log_metric("random", random.random())
+        mlflow.log_metric("random", self.drawn)
         mlflow.log_metrics({"torch": torch.randn(1).item(), "numpy": numpy.random.rand()})
         mlflow.set_tag("found", f"{torch.get_default_dtype()} {torch.get_num_threads()} {os.getenv('LEFT')}")
         mlflow.log_text("hello", "note.txt")

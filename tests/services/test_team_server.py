@@ -168,7 +168,7 @@ def test_a_user_who_may_only_read_is_told_so_before_any_work(tmp_path, postgres)
 
 
 def test_postgresql_takes_a_long_name(tmp_path, postgres):
-    uri = f"postgresql://mlflow:{quote(PASSWORD, safe='')}@127.0.0.1:{postgres}/mlflow"
+    uri = f"postgresql+psycopg2://mlflow:{quote(PASSWORD, safe='')}@127.0.0.1:{postgres}/mlflow"
     names = f"tracking.run_name={'long' * 75},short"
     code, output = run_hippa(tmp_path, "train", "-m", f"tracking.uri='{uri}'", names, *TINY)
     assert code == 0, output

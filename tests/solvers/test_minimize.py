@@ -1,3 +1,4 @@
+import pydoc
 import subprocess
 import sys
 import time
@@ -6,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import least_squares, rosen, rosen_der
 
 import hippa
 from hippa.errors import InputError
+from hippa.solvers.inner.automatic import Automatic
 
 
 def double(*values):
@@ -138,3 +140,61 @@ def test_the_library_loads_no_platform():
     code = "import hippa, sys; [getattr(hippa, name) for name in hippa.__all__]; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torch" in loaded and not {"hydra", "mlflow", "matplotlib"} & set(loaded)
+
+
+def shifted_regression(seed, columns, dtype, loss):
+    """An objective on awkward features, and its minimum from the same features in good units."""
+    rng = np.random.default_rng(seed)
+    scale = 10 ** rng.uniform(-4, 5, columns) if seed else np.full(columns, 1e4)
+    shift = scale * (10 ** rng.uniform(-1, 4, columns) if seed else 1e4)
+    features = torch.tensor(shift + scale * rng.uniform(size=(100, columns)), dtype=dtype)
+    plain = np.c_[(features.double().numpy() - shift) / scale, np.ones(100)]
+    target = plain @ rng.normal(size=columns + 1) * 10 + 0.1 * rng.normal(size=100)
+    least = least_squares(lambda w: plain @ w - target, np.zeros(columns + 1), loss=loss).cost / 100
+    return torch.cat([features, torch.ones(100, 1)], 1), torch.tensor(target, dtype=dtype)[:, None], least
+
+
+@pytest.mark.parametrize(("seed", "columns"), [(0, 1), (1, 1), (2, 2), (3, 3), (4, 4)])
+@pytest.mark.parametrize(("dtype", "margin"), [(torch.float64, 1e-5), (torch.float32, 0.1)])
+@pytest.mark.parametrize(("loss", "name"), [(hippa.losses.Huber(1), "huber"), (hippa.losses.MSE(), "linear")])
+def test_converged_is_true_on_badly_scaled_and_shifted_problems(seed, columns, dtype, margin, loss, name):
+    design, target, least = shifted_regression(seed, columns, dtype, name)
+    problem = hippa.problems.Distillation(design, target, loss)
+    for fun in (lambda w: loss(design @ w.T, target), problem):
+        result = hippa.minimize(fun, problem.start())
+        assert result.termination == "converged" and result.value == pytest.approx(least, rel=margin)
+
+
+def test_a_beta_that_forbids_the_long_way_to_the_minimum_is_a_stall():
+    design, target, least = shifted_regression(0, 1, torch.float64, "linear")
+    result = hippa.minimize(
+        lambda w: (design @ w - target[:, 0]).square().mean() / 2, torch.zeros(2).double(), beta=1e-12
+    )
+    assert result.value > 10 * least and not result.success
+
+
+def test_scipys_options_and_jac():
+    def solve(**options):
+        return scipy.optimize.minimize(rosen, [0, 0], jac=rosen_der, method=hippa.minimize, options=options)
+
+    full, early = solve(maxiter=None), solve(gtol=1e-1)
+    np.testing.assert_array_equal(early.jac, rosen_der(early.x))
+    assert full.success and early.success and abs(early.jac).max() <= 1e-1 and early.nfev < full.nfev
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_automatic_inner_solver_takes_its_steps_on_any_problem(steps):
+    start = torch.tensor([-1.2, 1.0], dtype=torch.float64)
+    automatic, named = (
+        hippa.minimize(
+            lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, start, inner=inner, max_steps=2
+        )
+        for inner in (Automatic(steps=steps), hippa.solvers.QuasiNewton(steps))
+    )
+    assert torch.equal(automatic.x, named.x)
+
+
+def test_dir_and_help_show_the_public_names():
+    assert set(hippa.__all__) <= set(dir(hippa)) and "class RobustAligner" in pydoc.render_doc(
+        hippa, renderer=pydoc.plaintext
+    )

@@ -1,5 +1,6 @@
 import copy
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -176,3 +177,53 @@ def test_half_precision_trains_to_its_rounding(data, dtype):
         return loss
 
     assert [optimizer.step(closure) for _ in range(15)][-1] < 1e-2
+
+
+def small_problem():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 2))
+    return model, hippa.HiPPA(model.parameters())
+
+
+def test_torchs_checkpoint_tools_resume_with_the_same_bits(data, tmp_path):
+    from torch.distributed import checkpoint
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    (model, optimizer), resumed = small_problem(), small_problem()
+    optimizer.step(closure_for(model, *data))
+    checkpoint.save(dict(zip("mo", get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    state = dict(zip("mo", get_state_dict(*resumed), strict=True))
+    checkpoint.load(state, checkpoint_id=tmp_path)
+    set_state_dict(*resumed, model_state_dict=state["m"], optim_state_dict=state["o"])
+    for own_model, own_optimizer in ((model, optimizer), resumed):
+        own_optimizer.step(closure_for(own_model, *data))
+    assert torch.equal(*(parameters_to_vector(own.parameters()) for own in (model, resumed[0])))
+
+
+def test_a_state_dict_in_the_layout_of_0_2_loads(data):
+    (model, optimizer), (twin, resumed) = small_problem(), small_problem()
+    optimizer.step(closure_for(model, *data))
+    (group,) = copy.deepcopy(optimizer.state_dict()["param_groups"])
+    del group["lr"]
+    resumed.load_state_dict({"state": {"loop": group.pop("loop")[0]}, "param_groups": [group]})
+    twin.load_state_dict(model.state_dict())
+    optimizer.step(closure_for(model, *data))
+    resumed.step(closure_for(twin, *data))
+    assert torch.equal(parameters_to_vector(model.parameters()), parameters_to_vector(twin.parameters()))
+
+
+def test_a_scaler_a_scheduler_and_accumulated_gradients_are_not_passed_over(data):
+    model, optimizer = small_problem()
+    closure, scaler = closure_for(model, *data), torch.amp.GradScaler("cpu")
+    scaler.scale(model(data[0]).sum()).backward()
+    with pytest.raises(InputError, match="Remove the scaler"):
+        scaler.step(optimizer)
+    with pytest.warns(UserWarning, match="accumulated"):
+        optimizer.step(closure)
+    with warnings.catch_warnings(action="error"):
+        optimizer.step(closure)
+        closure()
+        optimizer.step(lambda: (model.zero_grad(), closure())[1])
+    torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5).step()
+    with pytest.raises(InputError, match="scheduler"):
+        optimizer.step(closure)

@@ -11,6 +11,8 @@ from hippa.errors import InputError
 
 # Numbers in one block, and in the sample on which the pairs are first judged.
 BLOCK_SIZE, SAMPLE_SIZE = 1_500_000, 30_000_000
+# The least and the most rows of that sample.
+SAMPLE_ROWS = (20_000, 100_000)
 # Below this many multiplications in a product, float64 costs nothing that a user would notice.
 SMALL_WORK = 1e8
 # Entries are clipped at this many typical row norms. Such a row is flagged in any case.
@@ -80,7 +82,7 @@ def draw_sample(
 ) -> Sample:
     """Repeats are merged, since a pair's twin would vouch for it when it is left out."""
     rows = np.flatnonzero(weights)
-    size = int(np.clip(SAMPLE_SIZE / (source.shape[1] + target.shape[1]), 20_000, 100_000))
+    size = int(np.clip(SAMPLE_SIZE / (source.shape[1] + target.shape[1]), *SAMPLE_ROWS))
     if len(rows) > size:
         rows = np.sort(rng.choice(rows, size, replace=False))
     hashes = np.zeros(len(rows), np.uint64)

@@ -1,6 +1,7 @@
 """`hippa.RobustAligner`."""
 
 import warnings
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from hippa.atomic import write_files
 from hippa.data.checks import require_finite, require_size
 from hippa.errors import InputError, whole
 
+RandomState = int | np.random.RandomState | np.random.Generator | None
 _ARRAY: dict[str, Any] = {"dtype": [np.float64, np.float32, np.float16], "ensure_all_finite": False}
 
 
@@ -29,7 +31,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
     and `partner_`, the row of y that probably belongs to a flagged row of X, or -1.
     """
 
-    def __init__(self, orthogonal: bool = False, random_state: int | None = 0) -> None:
+    def __init__(self, orthogonal: bool = False, random_state: RandomState = 0) -> None:
         self.orthogonal = orthogonal
         self.random_state = random_state
 
@@ -46,9 +48,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for name, side in (("X", X), ("y", target)):
             require_size(side)
             require_finite(side, name)
-        rng = np.random.default_rng(
-            None if self.random_state is None else whole("random_state", self.random_state, 0)
-        )
+        rng = np.random.default_rng(_seed(self.random_state))
         weighing = agreement(X, target, rng.spawn(3)[2], sample_weight=_weights(sample_weight, len(X)))
         for warning in weighing.warnings:
             warnings.warn(warning, stacklevel=2)
@@ -68,6 +68,9 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             name: np.asarray(getattr(self, f"{name}_")) for name in ("mismatch_probability", "partner")
         }
         details |= {"orthogonal": np.array(self.orthogonal), "flat": np.array(self.coef_.ndim == 1)}
+        # A generator's state cannot be kept as a seed, so it loads as None.
+        is_seed = isinstance(self.random_state, Real)
+        details["random_state"] = np.array(str(int(self.random_state)) if is_seed else "")  # type: ignore[arg-type]
         if hasattr(self, "feature_names_in_"):
             details["feature_names"] = self.feature_names_in_.astype(str)
         adapter = Adapter(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), details)
@@ -79,6 +82,8 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """What `save` or `hippa align` wrote."""
         adapter = Adapter.load(path)
         aligner = cls(orthogonal=bool(adapter.details.get("orthogonal", False)))
+        seed = str(adapter.details.get("random_state", 0))
+        aligner.random_state = int(seed) if seed.isdecimal() else None
         aligner.n_features_in_ = adapter.weight.shape[1]
         if "feature_names" in adapter.details:
             aligner.feature_names_in_ = adapter.details["feature_names"].astype(object)
@@ -90,6 +95,13 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.partner_ = adapter.details.get("partner", np.empty(0, int))
         self.mismatch_fraction_ = float(self.mismatch_probability_.mean()) if len(self.partner_) else np.nan
         return self
+
+
+def _seed(random_state: RandomState) -> int | None:
+    """As in scikit-learn, a generator is drawn from, and so gives another seed each time."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(8))
+    return None if random_state is None else whole("random_state", random_state, 0)
 
 
 def _plain(values: Any) -> Any:

@@ -57,7 +57,7 @@ class WeightedDistillation(Distillation):
 
     def evaluate(self, x: Tensor) -> Point:
         # What the base class would certify is a problem with no weights.
-        return replace(super().evaluate(x), certificates=None)
+        return replace(super().evaluate(x), certificates=None, in_float64=None)
 
     def miniature(self) -> Distillation:
         """A problem of the same kind and variable, on which a pass is short."""
@@ -70,7 +70,9 @@ class WeightedDistillation(Distillation):
 
     def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """In float64, in which a large offset keeps its digits."""
-        weight, bias = (part.double() for part in super().unpack(x))
+        return self._uncentred(*(part.double() for part in super().unpack(x)))
+
+    def _uncentred(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         source, target = (
             torch.from_numpy(side.centre).double() for side in (self._pairs.source, self._pairs.target)
         )
@@ -101,9 +103,9 @@ class WeightedDistillation(Distillation):
             moments[:-1, :-1] - torch.outer(target_mean, source_mean), full_matrices=False
         )
         weight = left @ right
-        return self.unpack(
-            torch.cat([weight, ((target_mean - weight @ source_mean) / self._unit)[:, None]], 1)
-        )
+        # The blocks' own centre may be in float32, and the map must stay orthogonal in float64.
+        source_mean, target_mean = source_mean + self._source_mean, target_mean + self._target_mean
+        return self._uncentred(weight, target_mean - weight @ source_mean)
 
     def _blocks(self) -> Iterable[Block]:
         return self._stream() if self._cached is None else self._cached

@@ -24,7 +24,7 @@ COLUMNS = {
     "test_accuracy": ".3f",
     "test_r2": ".3f",
     "mismatch_fraction": ".3f",
-    "grad_evals": ".0f",
+    "grad_evals": ".1f",
     "solve_seconds": ".3f",
 }
 MAX_ROWS = 30

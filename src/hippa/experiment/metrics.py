@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import fields, replace
-from math import hypot
+from math import hypot, isnan
 
 import torch
 from torch import Tensor
@@ -70,7 +70,7 @@ class Recorder:
         row = {
             "grad_evals": progress.grad_evals,
             "solve_seconds": progress.seconds,
-            "objective": progress.value,
+            "objective": self._problem.evaluate(x).value if isnan(progress.value) else progress.value,
         }
         if isinstance(progress, OuterStep):
             step = {part.name: getattr(progress, part.name) for part in fields(OuterStep)}

@@ -22,7 +22,7 @@ from hippa.experiment.joblib_workers import checked_options
 from hippa.experiment.preflight import map_here, preflight
 from hippa.experiment.settings import job_config, key_of
 from hippa.experiment.sweep import Sweep
-from hippa.experiment.task import DiskFull, JobFailed
+from hippa.experiment.task import DISK_FULL, DiskFull, JobFailed
 from hippa.paths import CONFIGS
 from hippa.signals import Interrupted
 from hippa.tracking.address import Address
@@ -140,10 +140,12 @@ def _one_message(sweep: Sweep) -> Iterator[None]:
                 yield
             except _Refused as refused:
                 raise refused.__cause__ or refused from None
-    except DiskFull as error:
+    except (DiskFull, OSError) as error:
+        if isinstance(error, OSError) and (error.errno not in DISK_FULL or sweep.uploader is None):
+            raise
         where = sweep.uploader and sweep.uploader.folder.path.parent
         raise InputError(f"The disk of {where} is full. Free some space. {sweep.how_to_go_on}") from error
-    except (InputError, JobFailed, OSError, MemoryError):
+    except (InputError, JobFailed, MemoryError):
         raise
     except Exception as error:
         if wants_traceback:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hippa.errors import InputError, within
-from hippa.losses.base import KinkedLoss
+from hippa.losses.base import Dims, KinkedLoss
 from hippa.losses.constants import Constants, unproved
 
 AngularWeight = Callable[[Tensor], Tensor]
@@ -42,9 +42,15 @@ class Anisotropic(KinkedLoss):
     isotropic = False
 
     def __init__(
-        self, tau: float = 1.0, mu: float = 0.05, q: AngularWeight | None = None, *, reduction: str = "mean"
+        self,
+        tau: float = 1.0,
+        mu: float = 0.05,
+        q: AngularWeight | None = None,
+        *,
+        reduction: str = "mean",
+        dim: Dims = -1,
     ) -> None:
-        super().__init__(tau, mu, reduction=reduction)
+        super().__init__(tau, mu, reduction=reduction, dim=dim)
         if not (q is None or callable(q)):
             raise InputError(f"q must be a function of unit vectors, got {q!r}.")
         self.q = DiagonalWeight() if q is None else q
@@ -56,11 +62,20 @@ class Anisotropic(KinkedLoss):
         return torch.where(r <= self.tau, 1, (self.tau / r).sqrt() / 2) / r + 2 * self.mu
 
     def each(self, residuals: Tensor) -> Tensor:
+        return self._weighted_profile(residuals, residuals.dtype)
+
+    def _each_of_wide(self, residuals: Tensor, given: torch.dtype) -> Tensor:
+        if type(self).each is not Anisotropic.each:
+            return super()._each_of_wide(residuals, given)
+        # A user's q may hold tensors of the inputs' dtype.
+        return self._weighted_profile(residuals, residuals.dtype if type(self.q) is DiagonalWeight else given)
+
+    def _weighted_profile(self, residuals: Tensor, q_dtype: torch.dtype) -> Tensor:
         r = torch.linalg.vector_norm(residuals, dim=-1, keepdim=True)
         # A zero residual has no direction. Any will do, since its radial factor is zero.
         directions = torch.where(r > 0, residuals / torch.where(r > 0, r, 1), residuals.shape[-1] ** -0.5)
-        weights = self.q(directions)
-        if weights.shape != r.shape[:-1] or (weights < 1 - 100 * torch.finfo(r.dtype).eps).any():
+        weights = self.q(directions.to(q_dtype))
+        if weights.shape != r.shape[:-1] or (weights < 1 - min(100 * torch.finfo(q_dtype).eps, 0.05)).any():
             raise InputError("q must return one weight of at least 1 for each unit vector. Rescale it.")
         return self.profile(r[..., 0]) * weights
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from hippa.errors import whole, within
-from hippa.losses.base import quantile_scale
+from hippa.losses.base import Dims, quantile_scale
 from hippa.losses.classical import Welsch
 
 # A stage that would shrink the scale by less than this has met the noise.
@@ -27,8 +27,12 @@ class AnnealedWelsch(Welsch):
         floor_quantile: float,
         stages: int,
         scale: float | None = None,
+        *,
+        reduction: str = "mean",
+        dim: Dims = -1,
     ) -> None:
-        super().__init__(quantile_scale(residual_norms, quantile, "scale") if scale is None else scale)
+        scale = quantile_scale(residual_norms, quantile, "scale") if scale is None else scale
+        super().__init__(scale, reduction=reduction, dim=dim)
         rows, columns = source.shape
         rank = round(within("floor_quantile", floor_quantile, 0, 1) * rows)
         self._floor_rank = min(max(rank, ROWS_PER_COLUMN * columns), rows)
@@ -37,7 +41,7 @@ class AnnealedWelsch(Welsch):
     def anneal(self, residual_norms: Tensor) -> bool:
         if not self.stages_left:
             return False
-        scale = max(self.scale / 2, float(residual_norms.kthvalue(self._floor_rank).values))
+        scale = max(self.scale / 2, float(residual_norms.detach().kthvalue(self._floor_rank).values))
         if scale > LEAST_SHRINKAGE * self.scale:
             self.scale, self.stages_left = 2 * self.scale, 0
         else:

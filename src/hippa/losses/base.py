@@ -1,29 +1,65 @@
 """What every loss shares: row norms, reductions, and scales taken from the data."""
 
+import inspect
+import warnings
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Sequence
+from contextlib import nullcontext
+from numbers import Integral
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, above, within
+from hippa.errors import InputError, above, suggestion, within
 from hippa.losses.constants import Constants, unproved
+
+Loss = TypeVar("Loss")
+Dims = int | tuple[int, ...]
+ONE_ROW = (
+    "The inputs have one dimension, so all {} entries are one row, and the loss cannot set a bad one aside. "
+    "For one number per sample, add a dimension with [:, None] or unsqueeze(-1), or give the loss dim=(). "
+    "If they are one vector, give it dim=0."
+)
 
 
 class RadialLoss(torch.nn.Module, ABC):
-    """rho(||prediction - target||), with the norm over the last dimension."""
+    """rho(||prediction - target||) for each row, and then a reduction over the rows.
+
+    The loss is computed in float64, so it neither overflows nor loses small values in half precision. It is
+    returned in the inputs' dtype, or under autocast in float32 at least.
+
+    Parameters
+    ----------
+    reduction : {"mean", "sum", "none"}
+        Over the rows.
+    dim : int or tuple of int
+        The dimensions that make up one row. For images of shape (B, C, H, W), 1 makes each pixel a row and
+        (1, 2, 3) each image. With () each entry is a row.
+
+    Examples
+    --------
+    >>> from hippa.losses import Huber
+    >>> prediction, target = torch.tensor([[3.0, 4.0], [0.0, torch.nan]]), torch.zeros(2, 2)
+    >>> Huber(scale=1.0)(prediction, target, mask=torch.tensor([True, False]))
+    tensor(4.5000)
+    """
 
     # Whether the loss depends on the norm alone.
     isotropic = True
     # How many more solves `anneal` may ask for. They share the optimizer's steps.
     stages_left = 1
+    dim: Dims = -1  # Also for a loss that was pickled before it had this attribute.
 
-    def __init__(self, *, reduction: str = "mean") -> None:
+    def __init__(self, *, reduction: str = "mean", dim: Dims = -1) -> None:
         super().__init__()
         if reduction not in ("mean", "sum", "none"):
             raise InputError(f"reduction must be 'mean', 'sum' or 'none', got {reduction!r}.")
-        self.reduction = reduction
+        dim = tuple(dim) if isinstance(dim, Sequence) else dim
+        if not all(isinstance(one, Integral) for one in (dim if isinstance(dim, tuple) else [dim])):
+            raise InputError(f"dim must be an integer or a tuple of them, got {dim!r}.")
+        self.reduction, self.dim = reduction, dim
 
     @abstractmethod
     def profile(self, r: Tensor) -> Tensor:
@@ -50,39 +86,105 @@ class RadialLoss(torch.nn.Module, ABC):
         """Called after a solve. A loss that changes its scale here returns True, and gets another."""
         return False
 
-    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def forward(self, prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The loss of `prediction` against `target`, which have one shape.
+
+        Parameters
+        ----------
+        mask : Tensor of bool, optional
+            Which rows count, in the inputs' shape without `dim`. The others may hold NaN. They get no
+            gradient, a loss of 0, and no share of the mean.
+        """
         if prediction.shape != target.shape:
             raise InputError(
                 f"prediction and target need one shape, got {tuple(prediction.shape)} "
                 f"and {tuple(target.shape)}."
             )
-        losses = self.each(prediction - target)
-        if self.reduction == "none":
-            return losses
-        return losses.mean() if self.reduction == "mean" else losses.sum()
+        device, given = prediction.device.type, torch.promote_types(prediction.dtype, target.dtype)
+        is_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        if is_autocast or not (given.is_floating_point or given.is_complex):
+            given = torch.promote_types(given, torch.float32)
+        wide = torch.promote_types(given, torch.float32 if device == "mps" else torch.float64)
+        residuals = self._as_rows(prediction.to(wide) - target)
+        if mask is not None:
+            mask = _checked_mask(mask, residuals)
+            residuals = torch.where(mask[..., None], residuals, 0)  # Multiplying would keep the NaN.
+        with torch.autocast(device, enabled=False) if is_autocast else nullcontext():
+            losses = self._each_of_wide(residuals, given)
+        losses = losses if mask is None else torch.where(mask, losses, 0)
+        if self.reduction == "mean":
+            losses = losses.mean() if mask is None else losses.sum() / mask.sum().clamp_min(1)
+        return (losses.sum() if self.reduction == "sum" else losses).to(given.to_real())
+
+    def _as_rows(self, residuals: Tensor) -> Tensor:
+        """With one row's entries along the last dimension."""
+        if self.dim == -1:
+            if residuals.ndim == 1 and len(residuals) > 1:
+                warnings.warn(ONE_ROW.format(len(residuals)), stacklevel=5)
+            return torch.atleast_1d(residuals)
+        dims = self.dim if isinstance(self.dim, tuple) else (self.dim,)
+        if not dims:
+            return residuals[..., None]
+        try:
+            return residuals.movedim(dims, tuple(range(-len(dims), 0))).flatten(-len(dims))
+        except (IndexError, RuntimeError) as error:
+            shape = tuple(residuals.shape)
+            raise InputError(f"dim={self.dim} must name distinct dimensions of the shape {shape}.") from error
+
+    def _each_of_wide(self, residuals: Tensor, given: torch.dtype) -> Tensor:
+        """A subclass's own `each` may hold tensors of the inputs' dtype, and so gets that one."""
+        return self.each(residuals if type(self).each is RadialLoss.each else residuals.to(given))
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value:g}" for name, value in self.scales().items())
+        words = [f"{name}={value:g}" for name, value in self.scales().items()]
+        return ", ".join(words + [f"dim={self.dim}"] * (self.dim != -1))
+
+
+def _checked_mask(mask: Tensor, residuals: Tensor) -> Tensor:
+    mask = torch.as_tensor(mask, device=residuals.device)
+    if mask.shape != residuals.shape[:-1] or mask.is_floating_point():
+        raise InputError(
+            f"mask must be True for each row that counts, in the shape {tuple(residuals.shape[:-1])}; "
+            f"got {mask.dtype} in the shape {tuple(mask.shape)}."
+        )
+    return mask.bool()
 
 
 class ScaledLoss(RadialLoss):
-    """A loss that is quadratic well below `scale` and grows more slowly above it."""
+    """A loss that is quadratic well below `scale` and grows more slowly above it.
 
-    def __init__(self, scale: float = 1.0, *, reduction: str = "mean") -> None:
-        super().__init__(reduction=reduction)
+    Parameters
+    ----------
+    scale : float
+        The residual norm at which a row begins to count for less.
+    reduction, dim
+        See `RadialLoss`.
+    """
+
+    def __init__(self, scale: float = 1.0, *, reduction: str = "mean", dim: Dims = -1) -> None:
+        super().__init__(reduction=reduction, dim=dim)
         self.scale = above("scale", scale)
 
     @classmethod
-    def calibrated(cls, residual_norms: Tensor, quantile: float, scale: float | None = None) -> Self:
+    def calibrated(
+        cls, residual_norms: Tensor, quantile: float, scale: float | None = None, **options: Any
+    ) -> Self:
         """The loss with the given scale, or else with a quantile of the residual norms."""
-        return cls(quantile_scale(residual_norms, quantile, "scale") if scale is None else scale)
+        return _built(
+            cls, quantile_scale(residual_norms, quantile, "scale") if scale is None else scale, **options
+        )
 
     def scales(self) -> dict[str, float]:
         return {"scale": self.scale}
 
 
 def quantile_scale(residual_norms: Tensor, quantile: float, name: str) -> float:
-    scale = float(np.quantile(residual_norms.cpu().numpy(), within("quantile", quantile, 0, 1)))
+    """That quantile of the norms, as the value of the loss's constant `name`."""
+    norms = torch.as_tensor(residual_norms).detach().cpu()
+    norms = norms if norms.dtype == torch.float32 else norms.double()
+    if not norms.numel() or norms.isnan().any():
+        raise InputError("The residual norms are empty or have NaN. Give those of the rows that count.")
+    scale = float(np.quantile(norms.numpy(), within("quantile", quantile, 0, 1)))
     if scale == 0:
         raise InputError(
             f"The {quantile} quantile of the initial residuals is zero, so it gives no scale. "
@@ -92,10 +194,22 @@ def quantile_scale(residual_norms: Tensor, quantile: float, name: str) -> float:
 
 
 class KinkedLoss(RadialLoss):
-    """A loss with a kink at zero that levels off past `tau`, plus the stabilizing term mu r^2."""
+    """A loss with a kink at zero that levels off past `tau`, plus the stabilizing term mu r^2.
 
-    def __init__(self, tau: float = 1.0, mu: float = 0.05, *, reduction: str = "mean") -> None:
-        super().__init__(reduction=reduction)
+    Parameters
+    ----------
+    tau : float
+        The residual norm past which a row counts as wrong.
+    mu : float
+        The weight of the quadratic term.
+    reduction, dim
+        See `RadialLoss`.
+    """
+
+    def __init__(
+        self, tau: float = 1.0, mu: float = 0.05, *, reduction: str = "mean", dim: Dims = -1
+    ) -> None:
+        super().__init__(reduction=reduction, dim=dim)
         self.tau, self.mu = above("tau", tau), within("mu", mu)
 
     @classmethod
@@ -110,10 +224,15 @@ class KinkedLoss(RadialLoss):
     ) -> Self:
         """Unless they are given, tau is a quantile of the residual norms and mu is mu_tau / tau."""
         tau = quantile_scale(residual_norms, quantile, "tau") if tau is None else above("tau", tau)
-        try:
-            return cls(tau, within("mu_tau", mu_tau) / tau if mu is None else mu, **options)
-        except TypeError as error:
-            raise InputError(f"{error}. Remove that key.") from error
+        return _built(cls, tau, within("mu_tau", mu_tau) / tau if mu is None else mu, **options)
 
     def scales(self) -> dict[str, float]:
         return {"tau": self.tau, "mu": self.mu}
+
+
+def _built(kind: type[Loss], *scales: float, **options: Any) -> Loss:
+    known = inspect.signature(kind).parameters
+    if not any(part.kind is part.VAR_KEYWORD for part in known.values()):
+        for name in options.keys() - known.keys():
+            raise InputError(f"There is no key {name!r}. {suggestion(name, [*known, 'quantile'])}")
+    return kind(*scales, **options)

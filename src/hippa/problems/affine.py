@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -84,6 +85,11 @@ class AffineProblem(ABC):
             return x, x.new_zeros(len(x))
         weight = x[:, :-1]
         return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
+
+    def _evaluate_in_float64(self, x: Tensor) -> Point:
+        wide = copy(self)
+        wide.source, wide.target = self.source.double(), self.target.double()
+        return wide.evaluate(x.double())
 
     def _design(self, source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         if not self.intercept:

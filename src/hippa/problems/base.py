@@ -26,7 +26,8 @@ class Point:
     If h has a least-squares majorizer here, `curvature()` gives its float64 matrix H:
     h(x + d) <= value + <gradient, d> + <d H, d> / 2. H acts on the last axis of x.
     `exact_step(p, beta)` is the proximal point of x. `precondition` is a fixed, rough inverse of h's
-    curvature, on flat float64 vectors.
+    curvature, on flat float64 vectors. `residual_norms` are those of the rows, if h is a mean over rows.
+    `in_float64()` makes the same pass again in that precision.
     """
 
     x: Tensor
@@ -36,6 +37,8 @@ class Point:
     certificates: Certificates | None = None
     exact_step: Callable[[float, float], Tensor] | None = None
     precondition: Callable[[Tensor], Tensor] | None = None
+    residual_norms: Tensor | None = None
+    in_float64: Callable[[], "Point"] | None = None
 
     @cached_property
     def is_finite(self) -> bool:

@@ -1,10 +1,11 @@
 """The paper's feature-alignment objective, with an optional intercept and ridge term."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from hippa.problems.base import Point
 from hippa.problems.capped_certificates import CappedCertificates
 from hippa.problems.quadratic import quadratic_step
 from hippa.problems.ridge import cross_validated_ridge
+from hippa.problems.sampling import RowSamples
 
 # A block's residuals stay in the cache between the two matrix products.
 BLOCK_ROWS = 2560
@@ -27,6 +29,10 @@ Block = tuple[Tensor, Tensor, Tensor | None]
 def require_loss(loss: object) -> RadialLoss:
     if not isinstance(loss, RadialLoss):
         raise InputError(f"This problem needs one of hippa.losses, as in loss=sqc; got {loss!r}.")
+    if loss.dim not in (-1, 1, (-1,), (1,)):
+        raise InputError(
+            f"A problem's rows are its pairs, so its loss cannot have dim={loss.dim}. Remove dim."
+        )
     return loss
 
 
@@ -73,6 +79,16 @@ class Distillation(AffineProblem):
         """How many more solves an annealed loss may ask for."""
         return self.loss.stages_left
 
+    def on_rows(self, rows: Tensor) -> Self:
+        """The same objective as a mean over these rows alone, in the same variable."""
+        part = copy(self)
+        part.source, part.target, part._rows = self.source[rows], self.target[rows], len(rows)
+        return part
+
+    def row_samples(self) -> RowSamples | None:
+        """For a solver that begins on a few rows. A subclass may weigh its rows, and so has none."""
+        return RowSamples(self) if type(self) is Distillation and self.loss.isotropic else None
+
     def _blocks(self) -> Iterable[Block]:
         return zip(self.source.split(BLOCK_ROWS), self.target.split(BLOCK_ROWS), repeat(None))
 
@@ -90,7 +106,8 @@ class Distillation(AffineProblem):
                 trusts.append(trust)
             gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / self._rows)
         gradient = gradient.T.contiguous()
-        losses = self.loss.profile(torch.cat(norms).double())
+        all_norms = torch.cat(norms)
+        losses = self.loss.profile(all_norms.double())
         value = float(losses @ torch.cat(trusts).double() / self._rows if trusts else losses.mean())
         curvature = partial(self._curvature, weights)
 
@@ -102,7 +119,8 @@ class Distillation(AffineProblem):
         if type(loss) is SQC:
             certificates = CappedCertificates(self.source, self.target, loss, self._ridges, x)
         exact = exact_step if type(loss) is MSE else None
-        return Point(x, value, gradient, curvature, certificates, exact, self._whiten)
+        precise = partial(self._evaluate_in_float64, x)
+        return Point(x, value, gradient, curvature, certificates, exact, self._whiten, all_norms, precise)
 
     def _choose_ridge(self, norms: Tensor) -> None:
         ridge = self._given_ridge

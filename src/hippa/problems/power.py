@@ -1,6 +1,7 @@
 """The appendix's problems: a sum of residual norms, raised to a power theta below 1."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ class PowerProblem(AffineProblem):
 
         gradient = slope * (residuals.mul_(weights).T @ self.source)
         majorizer = curvature if weights.shape[1] == 1 else None
-        return Point(x, psi**self.theta, gradient, majorizer, precondition=self._whiten)
+        precise = partial(self._evaluate_in_float64, x)
+        return Point(x, psi**self.theta, gradient, majorizer, precondition=self._whiten, in_float64=precise)
 
     def constants(
         self, start: Tensor | None = None, *, kappa: float | None = None, radius: float | None = None

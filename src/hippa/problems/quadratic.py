@@ -9,7 +9,13 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from hippa.errors import InputError, above
-from hippa.numerics import floating, safe_exp, stiffness
+from hippa.numerics import floating, norm, safe_exp, stiffness
+
+# A step may leave this power of the dtype's precision, times the gradient, of the model's gradient.
+RESIDUAL_POWER = 0.6
+# The proximal term is weak if it pulls with less than this share of the gradient.
+WEAK = 1e-3
+FIXED_POINT_SOLVES = 3
 
 
 def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -> Tensor:
@@ -17,14 +23,46 @@ def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -
 
     It is -g (H + lambda I)^-1, where lambda = ||d||^(p - 2) / beta: one scalar root in H's eigenbasis.
     """
-    if not curvature.isfinite().all():
+    if not math.isfinite(curvature.trace()):
         return torch.full_like(gradient, torch.nan)
+    if (step := _weakly_held_step(gradient, curvature, p, beta)) is not None:
+        return step
     spectrum, basis = torch.linalg.eigh(curvature)
     spectrum = spectrum.clamp_min(spectrum[-1] * len(spectrum) * torch.finfo(torch.float64).eps)
     rotated = gradient.double() @ basis
     sizes = torch.linalg.vector_norm(rotated.reshape(-1, len(spectrum)), dim=0)
     shift = own_stiffness(sizes.cpu().numpy(), spectrum.cpu().numpy(), p, beta)
     return (-(rotated / (spectrum + shift)) @ basis.T).to(gradient.dtype)
+
+
+def shifted_solve(gradient: Tensor, curvature: Tensor, shift: float = 0.0) -> Tensor | None:
+    """-g (H + shift I)^-1 in float64, or None if that matrix is singular.
+
+    Cholesky's method keeps its accuracy however the columns' units differ, and an eigenbasis does not.
+    """
+    diagonal = curvature.diagonal()
+    # A column of zeros has no gradient either, so any curvature will do for it.
+    factor, failed = torch.linalg.cholesky_ex(curvature + torch.diag(shift + (diagonal == 0).double()))
+    if failed:
+        return None
+    rows = gradient.reshape(-1, len(diagonal)).double()
+    return -torch.cholesky_solve(rows.T, factor).T.reshape(gradient.shape)
+
+
+def _weakly_held_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -> Tensor | None:
+    """Where lambda hardly moves the step, a solve or two finds it, at a fraction of an eigenbasis's cost."""
+    shift, allowed = 0.0, torch.finfo(gradient.dtype).eps ** RESIDUAL_POWER * norm(gradient)
+    for _ in range(FIXED_POINT_SOLVES):
+        if (step := shifted_solve(gradient, curvature, shift)) is None:
+            return None
+        length = norm(step)
+        assumed, shift = shift, stiffness(length, p, beta)
+        residual = abs(shift - assumed) * length  # Of the model's gradient.
+        if residual <= allowed:
+            return step.to(gradient.dtype)
+        if not residual < WEAK * norm(gradient):
+            return None
+    return None
 
 
 def quadratic_prox(matrix: Any, x: Any, p: float, beta: float) -> Tensor:

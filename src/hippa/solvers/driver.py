@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hippa.errors import InputError
 from hippa.problems.base import Point, Problem
+from hippa.problems.sampling import RowSamples
 from hippa.solvers.result import BudgetSpent, OuterStep, Progress, ProximalProgress, Result, Termination
 
 
@@ -23,6 +24,8 @@ Observer = Callable[[Tensor, Progress], bool]
 
 # An objective that ends this many times above its start has blown up, though it is still finite.
 BLOW_UP = 1e3
+# In evaluations. A start on samples may cost a few before the first iterate appears.
+LEAST_BUDGET_FOR_SAMPLES = 10
 
 
 class Solver(Protocol):
@@ -33,20 +36,23 @@ class Solver(Protocol):
         """
 
 
-class _Meter:
-    """A problem that counts and times what the solver asks of it, and holds it to the budgets."""
+class Meter:
+    """A problem that counts and times what the solver asks of it, and holds it to the budgets.
 
-    def __init__(self, problem: Problem, max_evals: float, max_seconds: float) -> None:
-        self._problem, self._max_evals = problem, max_evals
+    `evaluations` counts passes over all the rows. A pass over a sample counts as its share of them.
+    """
+
+    def __init__(self, problem: Problem, x0: Tensor, max_evals: float, max_seconds: float) -> None:
+        self._problem, self._x0, self._max_evals = problem, x0, max_evals
         self._deadline = time.perf_counter() + max_seconds
         self._previewed: tuple[Point, float] | None = None
-        self.evaluations = 0
+        self.evaluations: float = 0
         self.seconds = 0.0
 
     def preview(self, x: Tensor) -> Point:
         """Evaluate for the driver. The solver is charged only if it asks for the same point."""
         start = time.perf_counter()
-        point = self._problem.evaluate(x)
+        point = self._checked(x)
         self._previewed = point, time.perf_counter() - start
         return point
 
@@ -54,17 +60,35 @@ class _Meter:
         if time.perf_counter() >= self._deadline:
             raise BudgetSpent(Termination.MAX_SECONDS)
 
-    def evaluate(self, x: Tensor) -> Point:
-        if self.evaluations >= self._max_evals:
+    def charge(self, passes: float) -> None:
+        """Count work that is about to be done, or raise `BudgetSpent`."""
+        if self.evaluations + passes > self._max_evals:
             raise BudgetSpent(Termination.MAX_EVALS)
         if self.evaluations:
             self.require_time_left()
-        self.evaluations += 1
+        self.evaluations += passes
+
+    def evaluate(self, x: Tensor) -> Point:
+        self.charge(1)
         previewed, self._previewed = self._previewed, None
         if previewed is None or previewed[0].x is not x:
-            return self._problem.evaluate(x)
+            return self._checked(x)
         self.seconds += previewed[1]
         return previewed[0]
+
+    def row_samples(self) -> RowSamples | None:
+        """Those of the problem, if it is a mean over rows. A tight budget is better spent on all of them."""
+        offer = getattr(self._problem, "row_samples", None)
+        return offer() if offer and self._max_evals > LEAST_BUDGET_FOR_SAMPLES else None
+
+    def _checked(self, x: Tensor) -> Point:
+        point = self._problem.evaluate(x)
+        if x is self._x0 and not point.is_finite:
+            raise InputError(
+                "The objective or its gradient is not finite at the start. "
+                "Start elsewhere, rescale the data, or use float64."
+            )
+        return point
 
 
 def solve(
@@ -75,20 +99,18 @@ def solve(
     max_evals: float = math.inf,
     max_seconds: float = math.inf,
 ) -> Result:
-    """Run `solver`. The observer sees the start and each iterate off the clock, and returns True to stop."""
-    meter = _Meter(problem, max_evals, max_seconds)
-    point = meter.preview(x0)
-    if not point.is_finite:
-        raise InputError(
-            "The objective or its gradient is not finite at the start. "
-            "Start elsewhere, rescale the data, or use float64."
-        )
-    first = point.value
+    """Run `solver`. The observer sees the start and each iterate off the clock, and returns True to stop.
+
+    If the solver begins on a sample of the rows, no pass is spent on the start, and its value is NaN.
+    """
+    meter = Meter(problem, x0, max_evals, max_seconds)
+    skips_start = getattr(solver, "begins_on_samples", lambda _: False)(meter)
+    x, first = x0, math.nan if skips_start else meter.preview(x0).value
     iterates = solver.iterate(meter, x0)
     progress = Progress(first, 0, 0.0)
     history: list[Progress] = []
     termination = Termination.TARGET_REACHED
-    while observer is None or not observer(point.x, progress):
+    while observer is None or not observer(x, progress):
         start = time.perf_counter()
         try:
             if history and not meter.evaluations:  # A solver that never evaluates is held to the time too.
@@ -105,13 +127,13 @@ def solve(
         if not math.isfinite(reached.value):
             termination = Termination.DIVERGED
             break
-        point = reached
-        progress = Progress(point.value, meter.evaluations, meter.seconds)
+        x, progress = reached.x, Progress(reached.value, meter.evaluations, meter.seconds)
         progress = ProximalProgress(**vars(progress), **vars(step)) if step else progress
         history.append(progress)
-    if termination is Termination.MAX_STEPS and point.value - first > BLOW_UP * abs(first):
+    value = meter.preview(x).value if math.isnan(progress.value) else progress.value
+    if termination is Termination.MAX_STEPS and value - first > BLOW_UP * abs(first):
         termination = Termination.DIVERGED
-    return Result(point.x, point.value, termination, meter.evaluations, meter.seconds, history)
+    return Result(x, value, termination, meter.evaluations, meter.seconds, history)
 
 
 def position(iterate: Iterate) -> Tensor:

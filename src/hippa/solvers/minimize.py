@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,12 +12,12 @@ import torch
 from scipy.optimize import OptimizeResult
 from torch import Tensor
 
-from hippa.errors import InputError, above, whole
+from hippa.errors import InputError, above, whole, within
 from hippa.problems.base import Problem
 from hippa.problems.function import FunctionWithGradient, TorchFunction
 from hippa.solvers.beta import Beta
 from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inner_solver
-from hippa.solvers.driver import solve
+from hippa.solvers.driver import Iterates, Stepped, solve
 from hippa.solvers.proximal import ProximalPoint
 from hippa.solvers.result import Progress, Result, Termination
 
@@ -44,26 +45,59 @@ def minimize(
 ) -> Any:
     """Minimize `fun` by x <- approximate argmin of fun(y) + ||y - x||^p / (p beta), and return a `Result`.
 
-    `fun(x, *args)` maps a tensor to a scalar tensor; or an array to a number, with `jac` its gradient
-    (True: `fun` returns both); or it is one of `hippa.problems`. `callback(x, step)` follows each outer
-    step, and stops the solve by returning True. An automatic `beta` grows tenfold each step, and a
-    given one stays, unless `beta_growth` says otherwise.
+    Parameters
+    ----------
+    fun : callable or problem
+        `fun(x, *args)` maps a tensor to a scalar tensor, or an array to a number. Or it is one of
+        `hippa.problems`.
+    x0 : Tensor or array
+        The start, of any shape.
+    args : tuple
+        Further arguments of `fun` and `jac`.
+    p : float
+        The order of the proximal term, above 1.
+    jac : callable or True, optional
+        The gradient of a NumPy function. True says that `fun` returns the value and the gradient.
+    inner, inexactness
+        How each proximal step is solved, and how well: a name, or a part from `hippa.solvers`.
+    beta, beta_growth, beta_adaptive, beta_min, beta_max
+        An automatic `beta` grows tenfold each step, and a given one stays,
+        unless `beta_growth` says otherwise.
+    tolerance : float, optional
+        Stop when a step changes the value or x by this share. By default it is the dtype's precision.
+    max_steps, max_evals, max_seconds
+        Budgets. The best point so far is kept.
+    callback : callable, optional
+        `callback(x, step)` follows each outer step, and stops the solve by returning True.
 
+    Returns
+    -------
+    Result
+        With `x`, `value`, `termination`, `success`, `message`, `grad_evals`, `seconds` and `history`.
+        As `method=` of `scipy.optimize.minimize` it returns SciPy's result, and follows SciPy's conventions
+        for the callback and for `tol`, `gtol`, `maxiter`, `maxfun` and `disp`.
+
+    Examples
+    --------
     >>> result = minimize(lambda x: (x - 2).abs().sum(), torch.zeros(3))
     >>> result.x, str(result.termination)
     (tensor([2., 2., 2.]), 'converged')
-
-    As `method=` of `scipy.optimize.minimize` it follows SciPy's conventions for the callback and result.
     """
     if beta_growth is None:
         beta_growth = 10.0 if beta is None or beta_adaptive else 1.0
-    called_by_scipy = "hessp" in from_scipy
+    called_by_scipy, gtol = "hessp" in from_scipy, None
     if called_by_scipy:
-        max_steps, max_evals = from_scipy.pop("maxiter", max_steps), from_scipy.pop("maxfun", max_evals)
-        tolerance, callback = from_scipy.pop("tol", tolerance), callback and _scipy_callback(callback)
         if from_scipy.pop("bounds") is not None or from_scipy.pop("constraints"):
             raise InputError("HiPPA takes no bounds or constraints. Add a penalty to fun instead.")
-        from_scipy = {key: value for key, value in from_scipy.items() if key not in ("hess", "hessp", "disp")}
+        # SciPy's own methods take None for "the default".
+        from_scipy = {key: value for key, value in from_scipy.items() if value is not None}
+        max_steps, max_evals = from_scipy.pop("maxiter", max_steps), from_scipy.pop("maxfun", max_evals)
+        tolerance, callback = from_scipy.pop("tol", tolerance), callback and _scipy_callback(callback)
+        gtol = within("gtol", from_scipy.pop("gtol")) if "gtol" in from_scipy else None
+        for name in from_scipy.keys() & {"hess", "hessp"}:
+            warnings.warn(f"HiPPA does not use {name}.", RuntimeWarning, stacklevel=3)
+            del from_scipy[name]
+    displays = called_by_scipy and from_scipy.pop("disp", False)
     if from_scipy:
         raise InputError(f"Unknown option {next(iter(from_scipy))!r}. See help(hippa.minimize).")
 
@@ -97,11 +131,42 @@ def minimize(
         math.inf if max_evals is None else whole("max_evals", max_evals),
         math.inf if max_seconds is None else above("max_seconds", max_seconds),
     )
-    result = solve(solver, _as_problem(fun, args, jac, numpy), _as_start(x0), observer, *budgets)
+    problem = _as_problem(fun, args, jac, numpy)
+    watched = _GradientWatch(solver, gtol)
+    result = solve(watched if called_by_scipy else solver, problem, _as_start(x0), observer, *budgets)
     if result.termination is Termination.TARGET_REACHED:
         result = replace(result, termination=Termination.CALLBACK)
-    result = replace(result, x=given_form(result.x))
-    return _scipy_result(result) if called_by_scipy else result
+    if not called_by_scipy:
+        return replace(result, x=given_form(result.x))
+    gradient = problem.evaluate(result.x).gradient if watched.gradient is None else watched.gradient
+    found = _scipy_result(replace(result, x=given_form(result.x)), given_form(gradient))
+    if watched.met_gtol:
+        found.message = "No entry of the gradient exceeds gtol."
+    if displays:
+        print(f"{found.message}\n  Value: {found.fun}\n  Steps: {found.nit}\n  Evaluations: {found.nfev}")
+    return found
+
+
+class _GradientWatch:
+    """A solver that keeps its last gradient, and stops as SciPy's do once no entry of it exceeds `gtol`."""
+
+    def __init__(self, solver: ProximalPoint, gtol: float | None) -> None:
+        self._solver, self._gtol = solver, gtol
+        self.gradient: Tensor | None = None
+        self.met_gtol = False
+
+    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
+        iterates = self._solver.iterate(problem, x)
+        while not self.met_gtol:
+            try:
+                stepped = next(iterates)
+            except StopIteration as stop:
+                return stop.value
+            assert isinstance(stepped, Stepped)
+            self.gradient = stepped.point.gradient
+            self.met_gtol = self._gtol is not None and float(self.gradient.abs().max()) <= self._gtol
+            yield stepped
+        return Termination.CONVERGED
 
 
 def _as_start(x0: Any) -> Tensor:
@@ -138,10 +203,11 @@ def _scipy_callback(callback: Callable[..., Any]) -> Callable[[np.ndarray, Progr
     return call
 
 
-def _scipy_result(result: Result) -> OptimizeResult:
+def _scipy_result(result: Result, gradient: Any) -> OptimizeResult:
     return OptimizeResult(
         x=result.x,
         fun=result.value,
+        jac=gradient,
         success=result.success,
         status=int(not result.success),
         message=result.message,

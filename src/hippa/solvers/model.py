@@ -64,6 +64,8 @@ class InnerSolver(ABC):
     """`budget` is how many of its points an outer step takes when no inexactness rule decides."""
 
     budget: int = 1
+    # Whether a solve with this inner solver may begin on a sample of the problem's rows.
+    samples_rows: bool = False
 
     @abstractmethod
     def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from hippa.errors import InputError, within
-from hippa.problems.base import Point
 from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inner_solver
+from hippa.solvers.closure import BatchSkipped, Caller, ClosureProblem
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.proximal import ProximalPoint, State
 
@@ -20,7 +19,14 @@ SHARED = ("p", "beta", "beta_growth", "beta_adaptive", "beta_min", "beta_max")
 # The first step goes at most this share of the way to where the loss's linear model reaches zero.
 FIRST_STEP_SHARE = 0.1
 AUTOMATIC_GROWTH = 10.0
-NO_RATE = "HiPPA has no learning rate. Remove lr; beta sets the length of its steps."
+# Tools such as Lightning's LearningRateMonitor expect every group to have an "lr".
+NOMINAL_RATE = 1.0
+NO_RATE = "HiPPA has no learning rate. Remove lr and its scheduler; beta sets the length of the steps."
+NO_SCALER = (
+    "HiPPA cannot work with GradScaler, since it needs the true gradient at every trial point. "
+    "Remove the scaler, and call optimizer.step(closure) under autocast with bfloat16 "
+    "(in Lightning, precision='bf16-mixed')."
+)
 
 
 class HiPPA(torch.optim.Optimizer):
@@ -29,11 +35,43 @@ class HiPPA(torch.optim.Optimizer):
     The closure computes the loss on one batch, calls `backward` and returns the loss. It runs many
     times in a step, each time from the same state of torch's random generator.
 
-    A given `beta` stays, unless `beta_growth` says otherwise. With `beta=None` it comes from the first
-    batch, and grows only while the closure repeats its values, as it does on a full batch.
-    Groups may differ in `weight_decay`, which adds weight_decay * ||w||^2 / 2 to the loss, and in
-    nothing else. After a step, `last_step` is its record, or None if it was refused.
+    Parameters
+    ----------
+    params : iterable
+        Tensors, or groups of them. Groups may differ in `weight_decay` only.
+    p : float
+        The order of the proximal term, above 1.
+    beta, beta_growth, beta_adaptive, beta_min, beta_max
+        A given `beta` stays, unless `beta_growth` says otherwise. With `beta=None` it comes from the first
+        batch, and grows only while the closure repeats its values, as it does on a full batch.
+    weight_decay : float
+        Adds weight_decay * ||w||^2 / 2 to the loss.
+    inner, inexactness
+        As for `hippa.minimize`. The default inner solver is ten L-BFGS steps.
+    process_group : torch.distributed.ProcessGroup, optional
+        The ranks over which the closure averages its gradients, and HiPPA therefore the loss. That of a
+        `DistributedDataParallel` model is found by itself.
+
+    Attributes
+    ----------
+    last_step
+        The record of the last step, or None if it was refused.
+
+    Examples
+    --------
+    >>> weight = torch.zeros(2, requires_grad=True)
+    >>> optimizer = HiPPA([weight])
+    >>> def closure():
+    ...     loss = (weight - 3).abs().sum()
+    ...     loss.backward()
+    ...     return loss
+    >>> for _ in range(10):
+    ...     _ = optimizer.step(closure)
+    >>> weight.detach().round(decimals=3)
+    tensor([3., 3.])
     """
+
+    _step_supports_amp_scaling = True  # So that GradScaler leaves its mark, and `step` can refuse it.
 
     def __init__(
         self,
@@ -48,6 +86,7 @@ class HiPPA(torch.optim.Optimizer):
         weight_decay: float = 0.0,
         inner: InnerChoice = "auto",
         inexactness: RuleChoice = None,
+        process_group: Any = None,
         **unknown: Any,
     ) -> None:
         if unknown:
@@ -61,14 +100,32 @@ class HiPPA(torch.optim.Optimizer):
         self.inner = QuasiNewton(steps=10) if inner == "auto" else inner_solver(inner)
         self.rule = inexactness_rule(inexactness)
         self.last_step: Any = None
+        self._caller = Caller(process_group)
         shared = dict(zip(SHARED, (p, beta, beta_growth, beta_adaptive, beta_min, beta_max), strict=True))
         super().__init__(params, {**shared, "weight_decay": weight_decay})
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "inner": self.inner, "rule": self.rule, "last_step": self.last_step}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """`load_state_dict` ends here too. Version 0.2 kept the loop in the state, and had no "lr"."""
+        super().__setstate__(state)
+        self.__dict__.setdefault("_caller", Caller(None))
+        if "loop" in self.state:
+            self.param_groups[0]["loop"] = (self.state.pop("loop"),)  # type: ignore[call-overload]
+        for group in self.param_groups:
+            self._complete(group)
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={self.param_groups[0][key]}" for key in SHARED)
+        return f"{type(self).__name__}({options})"
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._caller.has_zeroed = True
+        super().zero_grad(set_to_none)
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if "lr" in param_group:
+        if param_group.get("lr", NOMINAL_RATE) != NOMINAL_RATE:
             raise InputError(NO_RATE)
         super().add_param_group(param_group)
         # NumPy's numbers would not load with weights_only=True.
@@ -84,21 +141,45 @@ class HiPPA(torch.optim.Optimizer):
         except InputError:
             self.param_groups.pop()
             raise
+        self._complete(param_group)
+
+    def _complete(self, group: dict[str, Any]) -> None:
+        """Add what torch's checkpoint tools and Lightning look for in every optimizer.
+
+        The loop's own state stands in the first group, inside a tuple. In `state`, torch would cast it to the
+        parameter's dtype on loading, and outside a tuple it would be taken apart.
+        """
+        group.setdefault("lr", NOMINAL_RATE)
+        self.param_groups[0].setdefault("loop", (None,))
+        for parameter in group["params"]:
+            self.state[parameter].setdefault("step", torch.tensor(0.0))
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Returns the loss at the start of the step, as `torch.optim.LBFGS` does."""
+        if hasattr(self, "found_inf"):
+            del self.found_inf
+            raise InputError(NO_SCALER)
         if not callable(closure):
             raise InputError(
                 "HiPPA.step needs a closure that computes the loss, calls backward() and returns the loss."
             )
+        if any(group["lr"] != NOMINAL_RATE for group in self.param_groups):
+            raise InputError(NO_RATE)
         self.last_step = None
-        problem = _Closure(self, closure)
+        try:
+            return self._step(ClosureProblem(self, closure, self._caller))
+        except BatchSkipped:
+            return None
+        finally:
+            self._caller.note_gradients(self)
+
+    def _step(self, problem: ClosureProblem) -> Any:
         accepted = problem.start
         if not accepted.is_finite:
-            warnings.warn("The loss or its gradient is not finite, so HiPPA skipped this step.", stacklevel=4)
+            warnings.warn("The loss or its gradient is not finite, so HiPPA skipped this step.", stacklevel=5)
             return problem.first_loss
-        saved = self.state.get("loop")  # type: ignore[call-overload]
+        (saved,) = self.param_groups[0]["loop"]
         repeatable = saved is not None and saved["value"] == accepted.value
         loop = self._loop(repeatable)
         state = self._restore(saved, loop, problem, repeatable)
@@ -109,7 +190,9 @@ class HiPPA(torch.optim.Optimizer):
         finally:
             problem.write(accepted.x)
         kept = {"value": accepted.value, "layout": problem.layout, "given_beta": self.param_groups[0]["beta"]}
-        self.state["loop"] = {"state": vars(state), **kept}  # type: ignore[index]
+        self.param_groups[0]["loop"] = ({"state": vars(state), **kept},)
+        for own in self.state.values():
+            own["step"] = own["step"] + 1
         return problem.first_loss
 
     def _loop(self, repeatable: bool) -> ProximalPoint:
@@ -125,7 +208,7 @@ class HiPPA(torch.optim.Optimizer):
             options["beta_growth"] = AUTOMATIC_GROWTH if grows else 1.0
         return ProximalPoint(self.inner, inexactness=self.rule, **options)
 
-    def _restore(self, saved: Any, loop: ProximalPoint, problem: "_Closure", repeatable: bool) -> State:
+    def _restore(self, saved: Any, loop: ProximalPoint, problem: ClosureProblem, repeatable: bool) -> State:
         fresh = loop.start(problem.start, FIRST_STEP_SHARE ** (1 - loop.p))
         if saved is None or not saved["state"]["step"]:  # A batch with no gradient tells nothing.
             return fresh
@@ -142,56 +225,6 @@ class HiPPA(torch.optim.Optimizer):
                 state.first_beta = max(state.first_beta, fresh.beta)
             state.beta = state.first_beta
         return state
-
-
-class _Closure:
-    """A closure as a problem, in the flattened parameters that get a gradient at the start."""
-
-    def __init__(self, optimizer: HiPPA, closure: Callable[[], Any]) -> None:
-        self._optimizer, self._closure = optimizer, closure
-        everything = [(w, group["weight_decay"]) for group in optimizer.param_groups for w in group["params"]]
-        devices = {parameter.device for parameter, _ in everything if parameter.is_cuda}
-        self._random_states = torch.get_rng_state(), {d: torch.cuda.get_rng_state(d) for d in devices}
-        self.first_loss = self._call()
-        self.layout = [index for index, (parameter, _) in enumerate(everything) if parameter.grad is not None]
-        if not self.layout:
-            raise InputError("No parameter got a gradient. The closure must call backward() on the loss.")
-        self._parameters, self._decays = zip(*(everything[index] for index in self.layout), strict=True)
-        dtype = reduce(
-            torch.promote_types, (parameter.dtype for parameter in self._parameters), torch.float32
-        )
-        self._like = torch.empty(0, dtype=dtype, device=self._parameters[0].device)
-        self.start = self._point(self.first_loss)
-
-    def evaluate(self, x: Tensor) -> Point:
-        self.write(x)
-        on_cpu, on_gpus = self._random_states
-        torch.set_rng_state(on_cpu)
-        for device, random_state in on_gpus.items():
-            torch.cuda.set_rng_state(random_state, device)
-        return self._point(self._call())
-
-    def write(self, x: Tensor) -> None:
-        parts = x.split([parameter.numel() for parameter in self._parameters])
-        for parameter, part in zip(self._parameters, parts, strict=True):
-            parameter.copy_(part.view(parameter.shape))
-
-    def _call(self) -> Any:
-        self._optimizer.zero_grad()
-        with torch.enable_grad():
-            loss = self._closure()
-        if not isinstance(loss, Tensor | float | int) or torch.as_tensor(loss).numel() != 1:
-            raise InputError(f"The closure must return the loss as one number, got {loss!r}.")
-        return loss
-
-    def _point(self, loss: Any) -> Point:
-        value, parts, gradients = float(loss), [], []
-        for parameter, decay in zip(self._parameters, self._decays, strict=True):
-            parts.append(part := parameter.flatten().to(self._like))
-            gradient = torch.zeros_like(part) if parameter.grad is None else parameter.grad.to_dense()
-            gradients.append(gradient.flatten().to(self._like) + decay * part)
-            value += decay / 2 * float(part.double().square().sum()) if decay else 0
-        return Point(torch.cat(parts), value, torch.cat(gradients))
 
 
 def _moved(value: Any, device: torch.device) -> Any:

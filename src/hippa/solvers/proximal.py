@@ -11,16 +11,21 @@ from torch import Tensor
 from hippa.errors import above, whole, within
 from hippa.numerics import norm, safe_exp, stiffness
 from hippa.problems.base import Point, Problem
+from hippa.problems.sampling import RowSamples
 from hippa.solvers.beta import Beta, BetaRule
-from hippa.solvers.driver import Iterates, Stepped
+from hippa.solvers.driver import Iterates, Meter, Stepped
 from hippa.solvers.inexactness import Measured, ModelGapRule, Rule, estimate_gap
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
 from hippa.solvers.result import BudgetSpent, OuterStep, Termination
+from hippa.solvers.sampled_start import start_on_samples
+from hippa.solvers.verification import find_lower_point
 
 # An automatic first beta lets the proximal term weigh this little beside the objective.
 FIRST_PENALTY_SHARE = 1e-4
 # A step this many times the natural length shows an objective that is unbounded below.
 RUNAWAY = 1e30
+# With a budget of only a few steps, each must be a step on all the rows.
+LEAST_STEPS_FOR_SAMPLES = 10
 
 
 @dataclass
@@ -72,14 +77,28 @@ class ProximalPoint:
         if self.rule is not None:
             self.rule.check(start)
 
+    def begins_on_samples(self, problem: Problem) -> bool:
+        """Whether `iterate` will try a few rows first."""
+        return self._row_samples(problem) is not None
+
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
-        point = problem.evaluate(x)
-        state = self.start(point)
-        for _ in range(self.max_steps):
+        steps, point = self.max_steps, None
+        if (samples := self._row_samples(problem)) is not None:
+            assert isinstance(problem, Meter)
+            point = yield from start_on_samples(self, problem, samples, x)
+            steps -= point is not None
+        point = point or problem.evaluate(x)
+        state, first_value = self.start(point), point.value
+        for _ in range(steps):
             stepped, termination = self.advance(problem, point, state)
             if stepped is not None:
                 point = stepped.point
                 yield stepped
+            if termination is Termination.CONVERGED:
+                stepped, termination = self._verify(problem, point, state, first_value)
+                if stepped is not None:
+                    point = stepped.point
+                    yield stepped
             if termination is not None:
                 return termination
         return Termination.MAX_STEPS
@@ -118,6 +137,36 @@ class ProximalPoint:
                 stationary = exhausted or _flat(trial, state)
                 termination = Termination.CONVERGED if stationary else Termination.STALLED
         return stepped, termination
+
+    def _row_samples(self, problem: Problem) -> RowSamples | None:
+        """Whoever sets beta or a rule is studying the iteration itself, and gets it on all the rows."""
+        rule = self.beta_rule
+        is_automatic = rule.given is rule.schedule is rule.high is self.rule is None and rule.growth > 1
+        if not (self.inner.samples_rows and is_automatic and self.max_steps > LEAST_STEPS_FOR_SAMPLES):
+            return None
+        samples = problem.row_samples() if isinstance(problem, Meter) else None
+        return samples if samples is not None and samples.sizes else None
+
+    def _verify(
+        self, problem: Problem, point: Point, state: State, first_value: float
+    ) -> tuple[Stepped | None, Termination | None]:
+        """Steps also vanish where the variables' units differ widely. So look once more, in better units.
+
+        A lower point is the next step, if beta may grow enough to allow it. Otherwise the solve has stalled.
+        """
+        model = ProximalModel(problem, point, self.p, state.beta)
+        if (lower := find_lower_point(model, self.tolerance or 0.0, first_value - point.value)) is None:
+            return None, Termination.CONVERGED
+        while not model.improves(lower, point):
+            state.step += 1
+            beta = self.beta_rule.next(model.beta, state.first_beta, state.step, hard=False)
+            if not beta > model.beta:
+                return None, Termination.STALLED
+            state.beta = model.beta = beta
+        state.memory, state.longest_step = {}, max(state.longest_step, model.length(lower))
+        decrease, work = point.value - model.value(lower), (model.evaluations, model.retries)
+        step = OuterStep(model.beta, model.length(lower), decrease, *work, decrease, False, None, None)
+        return Stepped(lower, step), None
 
     def _solve_model(
         self, model: ProximalModel, inner: InnerSolver, state: State

@@ -40,10 +40,10 @@ class BudgetSpent(Exception):
 
 @dataclass(frozen=True)
 class Progress:
-    """An iterate's objective, and what it cost to get there from the start."""
+    """An iterate's objective, and what it cost to get there. A sample of rows is a share of an evaluation."""
 
     value: float
-    grad_evals: int
+    grad_evals: float
     seconds: float
 
 
@@ -78,7 +78,7 @@ class Result:
     x: Any
     value: float
     termination: Termination
-    grad_evals: int
+    grad_evals: float
     seconds: float
     history: list[Progress]
 

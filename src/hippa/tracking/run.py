@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from math import isfinite
+from math import ceil, isfinite
 from pathlib import Path
 
 from mlflow import MlflowClient
@@ -37,10 +37,10 @@ def log_progress(client: MlflowClient, run_id: str, record: Record, sent: set[Po
     """Log the params, and those points of the curve that are not in `sent`, which then gains them."""
     metrics = [
         # Rising timestamps make the last row the final value, even where two rows share a step.
-        Metric(key, value, record.started + int(1000 * row["solve_seconds"]) + index, int(row["grad_evals"]))
+        Metric(key, value, record.started + int(1000 * row["solve_seconds"]) + index, ceil(row["grad_evals"]))
         for index, row in enumerate(record.curve)
         for key, value in row.items()
-        if isfinite(value) and (key, int(row["grad_evals"]), value) not in sent
+        if isfinite(value) and (key, ceil(row["grad_evals"]), value) not in sent
     ]
     client.log_batch(run_id, metrics, [Param(*item) for item in record.params.items()])
     sent.update((metric.key, metric.step, metric.value) for metric in metrics)

@@ -37,7 +37,7 @@ class QuasiNewton(InnerSolver):
 
     def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
         point = model.center
-        while (gradient := model.gradient(point)).any():
+        while norm(gradient := model.gradient(point)):
             direction, spent = (
                 _direction(gradient.flatten().double(), memory, model.center.precondition or torch.clone),
                 model.evaluations,
