@@ -7,7 +7,7 @@ import scipy.linalg  # noqa: F401  Loaded before its threads are limited.
 import torch
 from threadpoolctl import threadpool_limits
 
-SECTIONS = ("solver", "report", "minimize", "align", "scale", "sweep")
+SECTIONS = ("solver", "report", "minimize", "files", "align", "scale", "sweep")
 
 
 def main() -> None:

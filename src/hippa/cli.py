@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import os
 import re
 import sys
@@ -12,6 +13,7 @@ from hippa.errors import InputError
 from hippa.signals import Interrupted, interruptible
 
 GC_THRESHOLD = 100_000
+COLUMN_HELP = "column, array, key or dotted path; default: the only plausible one"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -22,6 +24,8 @@ def main(arguments: list[str] | None = None) -> int:
         # search them for garbage again and again, and once more on exit: a third of a short run's time.
         gc.set_threshold(GC_THRESHOLD)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack a letter of a column's name.
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with interruptible():
             return _dispatch(arguments)
@@ -87,6 +91,9 @@ def _parser() -> argparse.ArgumentParser:
     align.add_argument("source", metavar="SOURCE", help="vectors to map from, one row per pair")
     align.add_argument("target", metavar="TARGET", nargs="?", help="default: the array `target` in SOURCE")
     align.add_argument("--out", type=Path, required=True, metavar="DIR")
+    for side in ("source", "target"):
+        align.add_argument(f"--{side}-column", metavar="NAME", help=f"the {side}'s {COLUMN_HELP}")
+    align.add_argument("--pairs", metavar="FILE", help="a source id and a target id on each line")
     align.add_argument("--orthogonal", action="store_true", help="allow only a rotation and a shift")
     align.set_defaults(action=_align)
 
@@ -96,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     apply.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".npy, .parquet, .jsonl, .csv or .tsv"
     )
+    apply.add_argument("--column", metavar="NAME", help=f"the vectors' {COLUMN_HELP}")
     apply.set_defaults(action=_apply)
     return parser
 
@@ -117,13 +125,16 @@ def _align(args: argparse.Namespace) -> None:
         args.orthogonal,
         args.tracking_uri,
         args.command_line,
+        source_column=args.source_column,
+        target_column=args.target_column,
+        pairs=args.pairs,
     )
 
 
 def _apply(args: argparse.Namespace) -> None:
     from hippa.align.apply import apply
 
-    apply(args.adapter, args.vectors, args.out, args.id_column)
+    apply(args.adapter, args.vectors, args.out, args.id_column, args.column)
 
 
 def _ui(args: argparse.Namespace) -> None:

@@ -29,19 +29,26 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def above(name: str, value: Any, bound: float = 0) -> float:
+def check_above(name: str, value: Any, bound: float = 0) -> float:
+    """Return the setting `name` as a float, if it is finite and greater than `bound`."""
     if not (_is_number(value) and value > bound):
         raise InputError(f"{name} must be a number greater than {bound}, got {value!r}.")
     return float(value)
 
 
-def within(name: str, value: Any, low: float = 0, high: float = math.inf) -> float:
+def check_range(name: str, value: Any, low: float = 0, high: float = math.inf) -> float:
+    """Return the setting `name` as a float, if it is finite and lies from `low` to `high`."""
     if not (_is_number(value) and low <= value <= high):
         raise InputError(f"{name} must be a number in [{low}, {high}], got {value!r}.")
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def check_integer(name: str, value: Any, least: int = 1) -> int:
+    """Return the setting `name` as an int, if it is a whole number of at least `least`."""
     if not (_is_number(value) and value == int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)
+
+
+# Their names in version 0.2, which users' own parts may import.
+above, within, whole = check_above, check_range, check_integer

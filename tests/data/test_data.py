@@ -37,9 +37,9 @@ def test_one_archive_and_two_files_give_the_same_pairs(tmp_path):
     [
         ({"source": ONES, "target": ONES[:4]}, "5 rows and the target has 4"),
         ({"source": ONES, "target": [1, 2, np.nan, 4, 5]}, "NaN.* row 2"),
-        ({"x": ONES, "y": ONES}, "named 'source' and 'target'"),
+        ({"x": ONES, "y": ONES}, "--source-column"),
         ({"source": ONES[None], "target": ONES}, "shape"),
-        ({"source": np.array([{}]), "target": ONES}, "file of numbers"),
+        ({"source": np.array([{}]), "target": ONES}, "do not unpickle"),
     ],
 )
 def test_bad_files_are_named(tmp_path, arrays, message):

@@ -11,7 +11,7 @@ from hippa.align.calibration import calibrate
 from hippa.align.centred import CentredPairs, Sample, centre, draw_sample
 from hippa.align.repair import OFFSETS, find_partners
 from hippa.align.rounds import MIN_PAIRS, Judgement, judge, trust_in
-from hippa.errors import InputError, whole
+from hippa.errors import InputError, check_integer
 
 Tell = Callable[[str], None]
 # Above these quantiles of the right pairs' scores a repair is plausible, ends its search, and joins the fit.
@@ -56,7 +56,7 @@ def agreement(
 ) -> Weighing:
     """The arrays are finite, and may be memory-mapped: only a sample of them is ever held at once."""
     weights = np.ones(len(source)) if sample_weight is None else sample_weight
-    max_rounds = whole("max_rounds", max_rounds)
+    max_rounds = check_integer("max_rounds", max_rounds)
     pairs, sample, judgement = _judge_sample(source, target, weights, rng, max_rounds, tell)
     left_out = True
     if len(source) >= MIN_PAIRS and (doubt := _doubt(judgement)) > 0.5:

@@ -15,7 +15,7 @@ from hippa.align.agreement import agreement
 from hippa.align.weighted import adapter_of, robust_map
 from hippa.atomic import write_files
 from hippa.data.checks import require_finite, require_size
-from hippa.errors import InputError, whole
+from hippa.errors import InputError, check_integer
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 _ARRAY: dict[str, Any] = {"dtype": [np.float64, np.float32, np.float16], "ensure_all_finite": False}
@@ -101,7 +101,7 @@ def _seed(random_state: RandomState) -> int | None:
     """As in scikit-learn, a generator is drawn from, and so gives another seed each time."""
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         return int.from_bytes(random_state.bytes(8))
-    return None if random_state is None else whole("random_state", random_state, 0)
+    return None if random_state is None else check_integer("random_state", random_state, 0)
 
 
 def _plain(values: Any) -> Any:

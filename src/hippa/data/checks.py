@@ -4,11 +4,12 @@ import numpy as np
 
 from hippa.errors import InputError
 
-BLOCK_SIZE = 4_000_000
+BLOCK_SIZE = 1_000_000
 MAX_COLUMNS, MAX_ROWS = 8192, 50_000_000
 
 
 def require_finite(array: np.ndarray, name: str) -> None:
+    """Refuse a matrix with NaN or infinity, and say in which row."""
     rows = max(BLOCK_SIZE // array.shape[1], 1)
     for start in range(0, len(array), rows):
         finite = np.isfinite(array[start : start + rows])
@@ -20,8 +21,12 @@ def require_finite(array: np.ndarray, name: str) -> None:
 
 
 def require_size(array: np.ndarray) -> None:
+    """Refuse a matrix that is beyond the aligner's limits."""
+    require_shape(*array.shape)
+
+
+def require_shape(rows: int, columns: int) -> None:
     """The aligner's limits: its work is cubic in the columns, and it keeps a few numbers for each row."""
-    rows, columns = array.shape
     if columns > MAX_COLUMNS:
         raise InputError(
             f"the vectors have {columns} dimensions, and the limit is {MAX_COLUMNS}. "

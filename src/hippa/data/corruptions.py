@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from hippa.errors import above, within
+from hippa.errors import check_above, check_range
 
 
 def none(target: np.ndarray, ratio: float = 0.0) -> np.ndarray:
     """Takes a ratio only so that it can stand in a sweep beside the others."""
-    within("ratio", ratio, 0, 1)
+    check_range("ratio", ratio, 0, 1)
     return target
 
 
@@ -48,7 +48,7 @@ def outliers(target: np.ndarray, rng: Generator, ratio: float, scale: float = 10
 
 def _count(target: np.ndarray, ratio: float) -> int:
     # The margin keeps 0.29 * 100 from rounding down to 28.
-    return math.floor(within("ratio", ratio, 0, 1) * len(target) + 1e-9)
+    return math.floor(check_range("ratio", ratio, 0, 1) * len(target) + 1e-9)
 
 
 def _choose(target: np.ndarray, rng: Generator, ratio: float) -> np.ndarray:
@@ -57,7 +57,7 @@ def _choose(target: np.ndarray, rng: Generator, ratio: float) -> np.ndarray:
 
 def _noise(target: np.ndarray, rng: Generator, count: int, scale: float) -> np.ndarray:
     spread = np.sqrt(target.var(0, dtype=np.float64).mean())
-    return above("scale", scale) * spread * rng.standard_normal((count, target.shape[1]))
+    return check_above("scale", scale) * spread * rng.standard_normal((count, target.shape[1]))
 
 
 def _with_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hippa.errors import InputError, within
+from hippa.errors import InputError, check_range
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,22 @@ class Head:
 class Origin:
     """Where in a user's files each pair came from, before any were held out.
 
-    `skipped` has the reason for each id that made no pair. `digest` is of the files' contents.
+    Attributes
+    ----------
+    source_rows, target_rows : ndarray
+        Each pair's row in each file.
+    ids : list of str, optional
+        Each pair's id.
+    notes : list of str
+        What was assumed or left out.
+    skipped : dict
+        The reason for each id that made no pair.
+    digest : str
+        A hash of the files' contents.
+    target_ids : list of str, optional
+        The targets' own ids, where they may differ from `ids`.
+    readings : list of str
+        One line for each side that says what was read.
     """
 
     source_rows: np.ndarray
@@ -51,6 +66,8 @@ class Origin:
     notes: list[str]
     skipped: dict[str, str] = field(default_factory=dict)
     digest: str = ""
+    target_ids: list[str] | None = None
+    readings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -69,7 +86,7 @@ class Dataset:
 def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:
     """Set a random share of real pairs aside, and start at the zero map."""
     rows = len(pairs.source)
-    held = round(within("test_share", share, 0, 1) * rows)
+    held = round(check_range("test_share", share, 0, 1) * rows)
     if rows - held < 2 or (share and held < 2):
         raise InputError(
             f"{rows} pairs with test_share={share} leave fewer than 2 to train or to test on. "

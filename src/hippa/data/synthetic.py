@@ -3,7 +3,7 @@
 import numpy as np
 
 from hippa.data.pairs import Dataset, Pairs
-from hippa.errors import whole, within
+from hippa.errors import check_integer, check_range
 
 
 def synthetic(
@@ -15,11 +15,16 @@ def synthetic(
     bias_scale: float | None = None,
 ) -> Dataset:
     """Noise-free pairs. The entries of the source and of the true map are N(0, 1 / source_dim)."""
-    shape = target_dim, source_dim = whole("target_dim", target_dim), whole("source_dim", source_dim)
+    shape = target_dim, source_dim = (
+        check_integer("target_dim", target_dim),
+        check_integer("source_dim", source_dim),
+    )
     truth = rng.standard_normal(shape) / np.sqrt(source_dim)
-    start = rng.standard_normal(shape) * within("start_scale", start_scale)
-    source = rng.standard_normal((whole("rows", rows, 2), source_dim)) / np.sqrt(source_dim)
-    bias = rng.standard_normal(target_dim) * (0 if bias_scale is None else within("bias_scale", bias_scale))
+    start = rng.standard_normal(shape) * check_range("start_scale", start_scale)
+    source = rng.standard_normal((check_integer("rows", rows, 2), source_dim)) / np.sqrt(source_dim)
+    bias = rng.standard_normal(target_dim) * (
+        0 if bias_scale is None else check_range("bias_scale", bias_scale)
+    )
     return Dataset(
         Pairs(source, source @ truth.T + bias), start, truth=truth, true_bias=bias if bias_scale else None
     )

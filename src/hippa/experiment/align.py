@@ -34,6 +34,7 @@ def align(
     orthogonal: bool,
     uri: str | None,
     command: Sequence[str] = ("hippa", "align"),
+    **file_options: str | None,
 ) -> None:
     _require_folder(out)
     for name in filter(None, (source, target)):
@@ -41,13 +42,16 @@ def align(
             (out / own).resolve() for own in (FILE_NAME, "pairs.csv", "skipped_ids.csv")
         ]:
             raise InputError(f"The results would overwrite {name}. Choose another --out.")
-    config = _config({"source": source, "target": target, "id_column": id_column}, orthogonal, uri)
+    config = _config(
+        {"source": source, "target": target, "id_column": id_column, **file_options}, orthogonal, uri
+    )
     Address(uri).require_reachable()
     with Sweep(command) as sweep, console.stages() as tell:
         tell("reading the files")
         trial = assemble(config.values, tell)
         weighing, origin = trial.weighing, trial.data.origin
         assert weighing is not None and origin is not None
+        print(*origin.readings, sep="\n")
 
         def add_outputs(artifacts: Path) -> dict[str, float]:
             problem = trial.problem

@@ -15,7 +15,7 @@ from hippa.tracking.record import Record
 
 # These do not change a run's numbers, and a URI may hold a password.
 BOOKKEEPING = ("tracking", "resume", "optimized_metric")
-FILE_KEYS = ("data.source", "data.target")
+FILE_KEYS = ("data.source", "data.target", "data.pairs")
 
 
 def settings_of(config: JobConfig) -> dict[str, Any]:

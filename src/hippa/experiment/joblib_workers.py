@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from joblib.externals.loky import get_reusable_executor
 from joblib.parallel import BACKENDS
 
-from hippa.errors import InputError, above, suggestion, whole
+from hippa.errors import InputError, check_above, check_integer, suggestion
 from hippa.experiment.guard import call_numbered, close_guard, pack
 from hippa.signals import ignored_by_children
 
@@ -91,7 +91,7 @@ def checked_options(node: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("Each job sets its own threads. Use threads=N in place of inner_max_num_threads.")
     for key in ("pre_dispatch", "batch_size", "max_nbytes"):  # Hydra's schema holds these as text.
         if str(options.get(key)).isdecimal():
-            options[key] = whole(f"hydra.launcher.{key}", int(options[key]))
+            options[key] = check_integer(f"hydra.launcher.{key}", int(options[key]))
     choices = {
         "backend": [*BACKENDS, None],
         "prefer": ["processes", "threads", None],
@@ -107,7 +107,7 @@ def checked_options(node: Mapping[str, Any]) -> dict[str, Any]:
     if options.get("n_jobs") == 0:
         raise InputError("hydra.launcher.n_jobs must be a count of workers, or -1 for all cores.")
     if options.get("timeout") is not None:
-        above("hydra.launcher.timeout", options["timeout"])
+        check_above("hydra.launcher.timeout", options["timeout"])
     if not re.fullmatch(r"all|(n_jobs|[\d.+\-*/() ])+", str(options.get("pre_dispatch", "all"))):
         raise InputError("hydra.launcher.pre_dispatch must be all, a count, or a formula such as 2*n_jobs.")
     try:

@@ -12,7 +12,7 @@ from torch import Tensor
 from hippa.align.agreement import Tell, Weighing
 from hippa.align.weighted import WeightedDistillation, scale_sample
 from hippa.data.pairs import Dataset
-from hippa.errors import InputError, above, whole, within
+from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.experiment.build import build, target_of
 from hippa.experiment.metrics import OnRow, Recorder
 from hippa.losses import RadialLoss
@@ -53,12 +53,14 @@ def assemble(config: dict[str, Any], tell: Tell = lambda stage: None) -> Trial:
     """Raises `InputError` for any setting, or pairing of settings, that cannot work."""
     like = _prototype(config["dtype"], config["device"])
     stop_at = config["stop"]["rel_error"]
-    stop_at = None if stop_at is None else within("stop.rel_error", stop_at)
+    stop_at = None if stop_at is None else check_range("stop.rel_error", stop_at)
     max_seconds = config["stop"].get("max_seconds")
-    max_seconds = math.inf if max_seconds is None else above("stop.max_seconds", max_seconds)
+    max_seconds = math.inf if max_seconds is None else check_above("stop.max_seconds", max_seconds)
     solver = build("optimizer", config["optimizer"])
     # Separate streams, so that no choice of one part changes what another draws.
-    data_rng, corruption_rng, weighting_rng = np.random.default_rng(whole("seed", config["seed"], 0)).spawn(3)
+    data_rng, corruption_rng, weighting_rng = np.random.default_rng(
+        check_integer("seed", config["seed"], 0)
+    ).spawn(3)
     weighting = config.get("weighting")
     data = build("data", config["data"], rng=data_rng, for_weighting=bool(weighting))
     corrupted = build("corruption", config["corruption"], target=data.train.target, rng=corruption_rng)

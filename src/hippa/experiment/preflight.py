@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from hippa.errors import InputError, suggestion, summary_of, whole
+from hippa.errors import InputError, check_integer, suggestion, summary_of
 from hippa.experiment.identity import code_digest, settings_of, users_targets
 from hippa.experiment.settings import JobConfig, flatten
 from hippa.tracking.active_run import logging_nowhere
@@ -40,6 +40,7 @@ class Checked:
     data_digest: str
     code_digest: str
     error: str
+    readings: tuple[str, ...] = ()
 
 
 def map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -71,6 +72,8 @@ def preflight(configs: Sequence[JobConfig], mapper: Mapper, is_local: bool) -> l
         if isinstance(result, Exception):
             mistakes[summary_of(result)] += [config.label for config in replicates[key]]
     refuse(mistakes, len(configs))
+    for reading in dict.fromkeys(line for checked in found.values() for line in checked.readings):
+        print(reading, flush=True)
     return [found[_without_seed(config)] for config in configs]
 
 
@@ -104,9 +107,9 @@ def _check_keys(values: dict[str, Any]) -> None:
     metrics = values.get("optimized_metric", "")
     if not all(isinstance(name, str) for name in (metrics if isinstance(metrics, list) else [metrics])):
         raise InputError("optimized_metric must be the name of a metric, or a list of names.")
-    whole("seed", values["seed"], 0)
+    check_integer("seed", values["seed"], 0)
     if values["threads"] is not None:
-        whole("threads", values["threads"])
+        check_integer("threads", values["threads"])
 
 
 def _check_tracking(tracking: dict[str, Any], first: Any) -> None:
@@ -142,4 +145,6 @@ def _build(settings: dict[str, Any], is_local: bool) -> Checked:
             raise InputError(summary_of(error)) from error  # Its own type may not survive pickling.
         return Checked("", code_digest(settings), "objective")
     error_metric = "rel_error" if data.truth is not None else "test_rel_error" if data.test else "objective"
-    return Checked(data.origin.digest if data.origin else "", code_digest(settings), error_metric)
+    if data.origin is None:
+        return Checked("", code_digest(settings), error_metric)
+    return Checked(data.origin.digest, code_digest(settings), error_metric, tuple(data.origin.readings))

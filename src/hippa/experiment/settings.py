@@ -8,7 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from hippa.errors import InputError, suggestion, whole, within
+from hippa.errors import InputError, check_integer, check_range, suggestion
 
 # These groups' options always stand in a run's name, unless they have the plain one given here.
 NAMED = {"optimizer": None, "problem": "distillation", "loss": "none", "weighting": "none"}
@@ -74,8 +74,8 @@ def resolve(composed: DictConfig, choices: Mapping[str, str], overridden: Collec
                 raise InputError(f"study.presets.{group} names no config group. {suggestion(group, choices)}")
             preset = options.get(choices.get(group), {})
             if OmegaConf.is_list(preset):
-                index = whole("study.candidate", study.get("candidate"), 0)
-                preset = preset[int(within("study.candidate", index, 0, len(preset) - 1))]
+                index = check_integer("study.candidate", study.get("candidate"), 0)
+                preset = preset[int(check_range("study.candidate", index, 0, len(preset) - 1))]
             for key, value in preset.items():
                 if f"{group}.{key}" not in overridden:
                     OmegaConf.update(config, f"{group}.{key}", value)

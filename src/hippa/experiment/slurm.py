@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from hippa.errors import InputError, whole
+from hippa.errors import InputError, check_integer
 from hippa.experiment.guard import call_guarded, close_guard, pack
 from hippa.experiment.hydra_jobs import ComposedJob, HydraState, settle
 from hippa.experiment.task import Task
@@ -35,8 +35,8 @@ class Slurm:
         self._options = {
             key: value for key, value in options.items() if value is not None and key != "_target_"
         }
-        self._max_tasks = whole("hydra.launcher.max_jobs", self._options.pop("max_jobs"))
-        self._least_jobs = whole("hydra.launcher.cells_per_job", self._options.pop("cells_per_job"))
+        self._max_tasks = check_integer("hydra.launcher.max_jobs", self._options.pop("max_jobs"))
+        self._least_jobs = check_integer("hydra.launcher.cells_per_job", self._options.pop("cells_per_job"))
         if database is not None and NETWORK_FILE_SYSTEMS.search(kind := file_system_of(database)):
             raise InputError(
                 f"The SQLite store {database} is on a shared file system ({kind}), where its locks cannot be "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, within
+from hippa.errors import InputError, check_range
 from hippa.losses.base import Dims, KinkedLoss
 from hippa.losses.constants import Constants, unproved
 
@@ -24,7 +24,7 @@ class DiagonalWeight:
     outputs: int | None = None
 
     def __post_init__(self) -> None:
-        within("top", self.top, 1)
+        check_range("top", self.top, 1)
 
     def __call__(self, u: Tensor) -> Tensor:
         outputs = self.outputs or u.shape[-1]

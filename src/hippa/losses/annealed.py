@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from hippa.errors import whole, within
+from hippa.errors import check_integer, check_range
 from hippa.losses.base import Dims, quantile_scale
 from hippa.losses.classical import Welsch
 
@@ -34,9 +34,9 @@ class AnnealedWelsch(Welsch):
         scale = quantile_scale(residual_norms, quantile, "scale") if scale is None else scale
         super().__init__(scale, reduction=reduction, dim=dim)
         rows, columns = source.shape
-        rank = round(within("floor_quantile", floor_quantile, 0, 1) * rows)
+        rank = round(check_range("floor_quantile", floor_quantile, 0, 1) * rows)
         self._floor_rank = min(max(rank, ROWS_PER_COLUMN * columns), rows)
-        self.stages_left = whole("stages", stages) - 1
+        self.stages_left = check_integer("stages", stages) - 1
 
     def anneal(self, residual_norms: Tensor) -> bool:
         if not self.stages_left:

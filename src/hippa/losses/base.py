@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, above, suggestion, within
+from hippa.errors import InputError, check_above, check_range, suggestion
 from hippa.losses.constants import Constants, unproved
 
 Loss = TypeVar("Loss")
@@ -163,7 +163,7 @@ class ScaledLoss(RadialLoss):
 
     def __init__(self, scale: float = 1.0, *, reduction: str = "mean", dim: Dims = -1) -> None:
         super().__init__(reduction=reduction, dim=dim)
-        self.scale = above("scale", scale)
+        self.scale = check_above("scale", scale)
 
     @classmethod
     def calibrated(
@@ -184,7 +184,7 @@ def quantile_scale(residual_norms: Tensor, quantile: float, name: str) -> float:
     norms = norms if norms.dtype == torch.float32 else norms.double()
     if not norms.numel() or norms.isnan().any():
         raise InputError("The residual norms are empty or have NaN. Give those of the rows that count.")
-    scale = float(np.quantile(norms.numpy(), within("quantile", quantile, 0, 1)))
+    scale = float(np.quantile(norms.numpy(), check_range("quantile", quantile, 0, 1)))
     if scale == 0:
         raise InputError(
             f"The {quantile} quantile of the initial residuals is zero, so it gives no scale. "
@@ -210,7 +210,7 @@ class KinkedLoss(RadialLoss):
         self, tau: float = 1.0, mu: float = 0.05, *, reduction: str = "mean", dim: Dims = -1
     ) -> None:
         super().__init__(reduction=reduction, dim=dim)
-        self.tau, self.mu = above("tau", tau), within("mu", mu)
+        self.tau, self.mu = check_above("tau", tau), check_range("mu", mu)
 
     @classmethod
     def calibrated(
@@ -223,8 +223,8 @@ class KinkedLoss(RadialLoss):
         **options: Any,
     ) -> Self:
         """Unless they are given, tau is a quantile of the residual norms and mu is mu_tau / tau."""
-        tau = quantile_scale(residual_norms, quantile, "tau") if tau is None else above("tau", tau)
-        return _built(cls, tau, within("mu_tau", mu_tau) / tau if mu is None else mu, **options)
+        tau = quantile_scale(residual_norms, quantile, "tau") if tau is None else check_above("tau", tau)
+        return _built(cls, tau, check_range("mu_tau", mu_tau) / tau if mu is None else mu, **options)
 
     def scales(self) -> dict[str, float]:
         return {"tau": self.tau, "mu": self.mu}

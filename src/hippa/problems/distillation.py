@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, within
+from hippa.errors import InputError, check_range
 from hippa.losses import MSE, SQC, RadialLoss
 from hippa.losses.constants import Constants, unproved
 from hippa.problems.affine import AffineProblem
@@ -45,7 +45,7 @@ class Distillation(AffineProblem):
         super().__init__(source, target, intercept)
         self.loss = require_loss(loss)
         self._rows: float = len(self.source)
-        self._given_ridge = None if ridge is None else within("ridge", ridge)
+        self._given_ridge = None if ridge is None else check_range("ridge", ridge)
         self._choose_ridge(self._target_norms)
 
     def objective(self, residuals: Tensor) -> Tensor:

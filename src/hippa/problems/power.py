@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, above
+from hippa.errors import InputError, check_above
 from hippa.losses.constants import Constants, unproved
 from hippa.numerics import norm
 from hippa.problems.affine import AffineProblem
@@ -23,7 +23,7 @@ class PowerProblem(AffineProblem):
 
     def __init__(self, source: Any, target: Any, theta: float = 0.5, intercept: bool = False) -> None:
         super().__init__(source, target, intercept)
-        self.theta = above("theta", theta)
+        self.theta = check_above("theta", theta)
         if theta > 1:
             raise InputError(f"theta must lie in (0, 1], got {theta!r}.")
 
@@ -54,13 +54,13 @@ class PowerProblem(AffineProblem):
         self, start: Tensor | None = None, *, kappa: float | None = None, radius: float | None = None
     ) -> Constants:
         """Any kappa below theta holds, within any radius. By default theta / 2, out to the start."""
-        chosen = self.theta / 2 if kappa is None else above("kappa", kappa)
+        chosen = self.theta / 2 if kappa is None else check_above("kappa", kappa)
         if not chosen < self.theta < 1:
             return unproved("The master lemma needs kappa < theta < 1.")
 
         def proved(sigma: float, minimizer: Tensor) -> Constants:
             distance = norm((self.start() if start is None else start) - minimizer) or 1.0
-            reach = distance if radius is None else above("radius", radius)
+            reach = distance if radius is None else check_above("radius", radius)
             gamma = (
                 2
                 * (self.theta - chosen)

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from hippa.errors import InputError, above
+from hippa.errors import InputError, check_above
 from hippa.numerics import floating, norm, safe_exp, stiffness
 
 # A step may leave this power of the dtype's precision, times the gradient, of the model's gradient.
@@ -78,7 +78,7 @@ def quadratic_prox(matrix: Any, x: Any, p: float, beta: float) -> Tensor:
         raise InputError("The matrix has a negative eigenvalue. Give a positive semidefinite one.")
     spectrum, rotated = spectrum.clamp_min(0), x.double() @ basis
     sizes = (spectrum * rotated).abs().cpu().numpy()
-    shift = own_stiffness(sizes, spectrum.cpu().numpy(), above("p", p, 1), above("beta", beta))
+    shift = own_stiffness(sizes, spectrum.cpu().numpy(), check_above("p", p, 1), check_above("beta", beta))
     return (basis @ (rotated * shift / (spectrum + shift))).to(x.dtype)
 
 

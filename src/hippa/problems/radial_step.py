@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from hippa.errors import above
+from hippa.errors import check_above
 from hippa.numerics import floating, norm
 
 # Shares of ||x|| at which the model's slope is sampled. A high order lands very near 0.
@@ -23,7 +23,7 @@ def radial_prox(profile: Callable[[Tensor], Tensor], x: Any, p: float, beta: flo
     The new radius itself is solved for, since a small one would be lost in the step's rounding.
     """
     x, profile = floating(x), getattr(profile, "profile", profile)  # One of our losses will do.
-    p, beta, radius = above("p", p, 1), above("beta", beta), norm(x)
+    p, beta, radius = check_above("p", p, 1), check_above("beta", beta), norm(x)
     if radius == 0:
         return x.clone()
 

@@ -32,7 +32,9 @@ def pairs_csv(weighing: Weighing, origin: Origin) -> bytes:
     columns["flagged"] = weighing.flagged.astype(int).tolist()
     columns["partner_row"] = (int(origin.target_rows[row]) if row >= 0 else "" for row in partners)
     if ids:
-        columns["partner_id"] = (inert(ids[row]) if row >= 0 else "" for row in partners)
+        columns["partner_id"] = (
+            inert((origin.target_ids or ids)[row]) if row >= 0 else "" for row in partners
+        )
     columns["score"] = weighing.scores.round(4).tolist()
     return _csv(list(columns), zip(*columns.values(), strict=True))
 

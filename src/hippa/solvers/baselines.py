@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, above, whole, within
+from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.numerics import norm
 from hippa.problems.base import Point, Problem
 from hippa.solvers.direct import Adam, warm_up_torch_optim
@@ -24,8 +24,8 @@ class GeometricSubgradient:
     """Step k has length lr * decay^k. On sharp objectives that converges linearly."""
 
     def __init__(self, lr: float, decay: float, max_steps: int) -> None:
-        self.lr, self.decay = above("lr", lr), within("decay", decay, 0, 1)
-        self.max_steps = whole("max_steps", max_steps)
+        self.lr, self.decay = check_above("lr", lr), check_range("decay", decay, 0, 1)
+        self.max_steps = check_integer("max_steps", max_steps)
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         for step in range(self.max_steps):
@@ -41,8 +41,8 @@ class LBFGS:
     """`torch.optim.LBFGS` with its strong Wolfe search, one iteration at a time."""
 
     def __init__(self, lr: float, history_size: int, max_steps: int) -> None:
-        self.lr, self.history_size = above("lr", lr), whole("history_size", history_size)
-        self.max_steps = whole("max_steps", max_steps)
+        self.lr, self.history_size = check_above("lr", lr), check_integer("history_size", history_size)
+        self.max_steps = check_integer("max_steps", max_steps)
         warm_up_torch_optim()
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
@@ -77,7 +77,7 @@ class IRLS:
     """Iteratively reweighted least squares: jump to the majorizer's minimum, with no proximal term."""
 
     def __init__(self, max_steps: int) -> None:
-        self.max_steps = whole("max_steps", max_steps)
+        self.max_steps = check_integer("max_steps", max_steps)
 
     def check(self, start: Point) -> None:
         if start.curvature is None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from hippa.errors import above, whole
+from hippa.errors import check_above, check_integer
 from hippa.problems.base import Problem
 from hippa.solvers.driver import Iterates
 from hippa.solvers.result import Termination
@@ -16,7 +16,7 @@ def warm_up_torch_optim() -> None:
 
 class Adam:
     def __init__(self, lr: float, max_steps: int) -> None:
-        self.lr, self.max_steps = above("lr", lr), whole("max_steps", max_steps)
+        self.lr, self.max_steps = check_above("lr", lr), check_integer("max_steps", max_steps)
         warm_up_torch_optim()
 
     def rate(self, step: int) -> float:
@@ -36,7 +36,7 @@ class Adam:
 
 class Subgradient:
     def __init__(self, lr: float, max_steps: int) -> None:
-        self.lr, self.max_steps = above("lr", lr), whole("max_steps", max_steps)
+        self.lr, self.max_steps = check_above("lr", lr), check_integer("max_steps", max_steps)
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         for _ in range(self.max_steps):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from hippa.errors import InputError, above, whole
+from hippa.errors import InputError, check_above, check_integer
 from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.solvers.model import ProximalModel
@@ -29,7 +29,7 @@ class Rule(ABC):
         if not isinstance(schedule, Schedule | None):
             raise InputError(f"schedule must be Summable, Geometric or Superlinear, got {schedule!r}.")
         self.schedule = schedule or Geometric()
-        self.max_inner_steps = whole("inexactness.max_inner_steps", max_inner_steps)
+        self.max_inner_steps = check_integer("inexactness.max_inner_steps", max_inner_steps)
 
     @abstractmethod
     def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured: ...
@@ -93,7 +93,7 @@ class MetricRule(Rule):
         exact_step: Callable[[Tensor, float, float], Tensor] | None = None,
     ) -> None:
         super().__init__(schedule, max_inner_steps)
-        self.modulus = None if modulus is None else above("inexactness.modulus", modulus)
+        self.modulus = None if modulus is None else check_above("inexactness.modulus", modulus)
         self.exact_step = exact_step
 
     def check(self, start: Point) -> None:

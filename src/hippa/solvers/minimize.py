@@ -12,7 +12,7 @@ import torch
 from scipy.optimize import OptimizeResult
 from torch import Tensor
 
-from hippa.errors import InputError, above, whole, within
+from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.problems.base import Problem
 from hippa.problems.function import FunctionWithGradient, TorchFunction
 from hippa.solvers.beta import Beta
@@ -93,7 +93,7 @@ def minimize(
         from_scipy = {key: value for key, value in from_scipy.items() if value is not None}
         max_steps, max_evals = from_scipy.pop("maxiter", max_steps), from_scipy.pop("maxfun", max_evals)
         tolerance, callback = from_scipy.pop("tol", tolerance), callback and _scipy_callback(callback)
-        gtol = within("gtol", from_scipy.pop("gtol")) if "gtol" in from_scipy else None
+        gtol = check_range("gtol", from_scipy.pop("gtol")) if "gtol" in from_scipy else None
         for name in from_scipy.keys() & {"hess", "hessp"}:
             warnings.warn(f"HiPPA does not use {name}.", RuntimeWarning, stacklevel=3)
             del from_scipy[name]
@@ -128,8 +128,8 @@ def minimize(
             return True
 
     budgets = (
-        math.inf if max_evals is None else whole("max_evals", max_evals),
-        math.inf if max_seconds is None else above("max_seconds", max_seconds),
+        math.inf if max_evals is None else check_integer("max_evals", max_evals),
+        math.inf if max_seconds is None else check_above("max_seconds", max_seconds),
     )
     problem = _as_problem(fun, args, jac, numpy)
     watched = _GradientWatch(solver, gtol)

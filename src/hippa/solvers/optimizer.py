@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hippa.errors import InputError, within
+from hippa.errors import InputError, check_range
 from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inner_solver
 from hippa.solvers.closure import BatchSkipped, Caller, ClosureProblem
 from hippa.solvers.inner.quasi_newton import QuasiNewton
@@ -199,7 +199,7 @@ class HiPPA(torch.optim.Optimizer):
         """Built from the groups at each step, so that a change to them, or a loaded state, takes effect."""
         options = {key: self.param_groups[0][key] for key in SHARED}
         for group in self.param_groups:
-            within("weight_decay", group["weight_decay"])
+            check_range("weight_decay", group["weight_decay"])
             for key in SHARED:
                 if group[key] != options[key]:
                     raise InputError(f"All groups share one proximal norm, so give them the same {key}.")

@@ -8,7 +8,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from hippa.errors import above, whole, within
+from hippa.errors import check_above, check_integer, check_range
 from hippa.numerics import norm, safe_exp, stiffness
 from hippa.problems.base import Point, Problem
 from hippa.problems.sampling import RowSamples
@@ -66,10 +66,10 @@ class ProximalPoint:
         inexactness: Rule | None = None,
     ) -> None:
         self.inner, self.rule = inner, inexactness
-        self.p = above("p", p, 1)
+        self.p = check_above("p", p, 1)
         self.beta_rule = BetaRule(beta, beta_growth, beta_adaptive, beta_min, beta_max)
-        self.max_steps = whole("max_steps", max_steps)
-        self.tolerance = None if tolerance is None else within("tolerance", tolerance)
+        self.max_steps = check_integer("max_steps", max_steps)
+        self.tolerance = None if tolerance is None else check_range("tolerance", tolerance)
 
     def check(self, start: Point) -> None:
         """Raise if the problem lacks what the parts need."""

@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 
-from hippa.errors import InputError, above
+from hippa.errors import InputError, check_above
 
 
 class Schedule(ABC):
     """`first` is the tolerance of step 0. None: a hundredth of the start's value, slope or distance."""
 
     def __init__(self, first: float | None) -> None:
-        self.first = None if first is None else above("schedule.first", first)
+        self.first = None if first is None else check_above("schedule.first", first)
 
     @abstractmethod
     def share(self, step: int, relative_length: float, p: float, power: int) -> float:
@@ -21,7 +21,7 @@ class Summable(Schedule):
 
     def __init__(self, first: float | None = None, exponent: float = 2.0) -> None:
         super().__init__(first)
-        self.exponent = above("schedule.exponent", exponent, 1)
+        self.exponent = check_above("schedule.exponent", exponent, 1)
 
     def share(self, step: int, relative_length: float, p: float, power: int) -> float:
         return (step + 1.0) ** -self.exponent
@@ -32,7 +32,7 @@ class Geometric(Schedule):
 
     def __init__(self, first: float | None = None, ratio: float = 0.25) -> None:
         super().__init__(first)
-        self.ratio = above("schedule.ratio", ratio)
+        self.ratio = check_above("schedule.ratio", ratio)
         if ratio >= 1:
             raise InputError(f"schedule.ratio must be below 1, got {ratio!r}.")
 
@@ -49,7 +49,7 @@ class Superlinear(Schedule):
 
     def __init__(self, first: float | None = None, delta: float = 0.5) -> None:
         super().__init__(first)
-        self.delta = above("schedule.delta", delta)
+        self.delta = check_above("schedule.delta", delta)
 
     def share(self, step: int, relative_length: float, p: float, power: int) -> float:
         return min(relative_length, 1.0) ** (power * (p - 1 + self.delta))

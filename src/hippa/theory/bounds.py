@@ -2,14 +2,14 @@
 
 import math
 
-from hippa.errors import InputError, above, within
+from hippa.errors import InputError, check_above, check_range
 from hippa.losses.constants import Constants
 from hippa.numerics import safe_exp, stiffness
 
 
 def quadratic_growth(constants: Constants, distance: float) -> float:
     """h(x) - h* is at least this at that distance from the minimizer (Fact 4)."""
-    kappa, gamma = _strong(constants, within("distance", distance))
+    kappa, gamma = _strong(constants, check_range("distance", distance))
     return kappa * gamma / (2 * (2 - kappa)) * distance**2
 
 
@@ -51,7 +51,9 @@ def step_error_bound(gap: float, modulus: float, exponent: float = 2) -> float:
 
     It needs Q - inf Q >= modulus * distance^exponent. An m-strongly convex Q has modulus m / 2.
     """
-    return (within("gap", gap) / above("modulus", modulus)) ** (1 / within("exponent", exponent, 1))
+    return (check_range("gap", gap) / check_above("modulus", modulus)) ** (
+        1 / check_range("exponent", exponent, 1)
+    )
 
 
 def outer_steps_bound(constants: Constants, p: float, beta: float, distance: float, target: float) -> int:
@@ -61,8 +63,8 @@ def outer_steps_bound(constants: Constants, p: float, beta: float, distance: flo
     which ends at distance r has ||d|| >= delta = (beta c r)^(1 / (p - 1)), for c = kappa gamma / (2 - kappa).
     Its squared distance before was at least r^2 + ||d||^2 + 2 beta c r^2 ||d||^(2 - p). We run that back.
     """
-    kappa, gamma = _strong(constants, within("distance", distance))
-    pull, p = above("beta", beta) * kappa * gamma / (2 - kappa), above("p", p, 1)
+    kappa, gamma = _strong(constants, check_range("distance", distance))
+    pull, p = check_above("beta", beta) * kappa * gamma / (2 - kappa), check_above("p", p, 1)
 
     def gain(r: float) -> float:
         delta = safe_exp(math.log(pull * r) / (p - 1))
@@ -70,7 +72,7 @@ def outer_steps_bound(constants: Constants, p: float, beta: float, distance: flo
         extra = length * (length + 2 * r * (delta / length) ** (p - 1))
         return extra / (math.sqrt(r * r + extra) + r) if extra < math.inf else delta
 
-    r, steps = above("target", target), 0
+    r, steps = check_above("target", target), 0
     while r < distance:
         # Slow rates are counted a hundredth of the radius at a time.
         least = max(min(gain(r), gain(1.01 * r)), 1e-300 * r)
@@ -80,8 +82,10 @@ def outer_steps_bound(constants: Constants, p: float, beta: float, distance: flo
 
 
 def _slope(residual: float, step_length: float, p: float, beta: float) -> float:
-    pull = stiffness(within("step_length", step_length), above("p", p, 1), above("beta", beta))
-    return within("residual", residual) + pull * step_length
+    pull = stiffness(
+        check_range("step_length", step_length), check_above("p", p, 1), check_above("beta", beta)
+    )
+    return check_range("residual", residual) + pull * step_length
 
 
 def _strong(constants: Constants, distance: float) -> tuple[float, float]:
@@ -90,4 +94,6 @@ def _strong(constants: Constants, distance: float) -> tuple[float, float]:
     if distance > (constants.radius or math.inf):
         remedy = "Give a known_distance inside that." if math.isinf(distance) else "Ask for a larger radius."
         raise InputError(f"The constants hold only within {constants.radius:g} of the minimizer. {remedy}")
-    return within("kappa", above("kappa", constants.kappa), 0, 1), above("gamma", constants.gamma)
+    return check_range("kappa", check_above("kappa", constants.kappa), 0, 1), check_above(
+        "gamma", constants.gamma
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, above, whole, within
+from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.numerics import norm
 from hippa.problems.function import TorchFunction
 
@@ -180,10 +180,10 @@ def check_quasar_convexity(
     kappa = 1. A witness is a disproof; finding none is evidence, not proof. It costs about seven
     evaluations for each of `samples`.
     """
-    kappa, gamma = within("kappa", above("kappa", kappa), 0, 1), within("gamma", gamma)
+    kappa, gamma = check_range("kappa", check_above("kappa", kappa), 0, 1), check_range("gamma", gamma)
     center = torch.as_tensor(minimizer, dtype=torch.float64).detach()
-    search = _Search(fun, center, above("radius", radius), seed)
-    samples = whole("samples", samples, 10)
+    search = _Search(fun, center, check_above("radius", radius), seed)
+    samples = check_integer("samples", samples, 10)
     for _ in range(samples):
         search.sample()
     if not (sampled := list(search.probes)):

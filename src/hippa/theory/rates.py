@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hippa.errors import above, within
+from hippa.errors import check_above, check_range
 
 SUPERLINEAR_ORDER = 1.2
 # A rate is linear if its last step gained at least this share of the digits that its middle step did.
@@ -30,7 +30,7 @@ def predicted_rate(p: float, growth: float = 2) -> Rate:
 
     Its summary calls every p in (1, 2] linear, but below the growth exponent the rate is sublinear.
     """
-    if above("p", p, 1) and within("growth", growth, 1) == 1:
+    if check_above("p", p, 1) and check_range("growth", growth, 1) == 1:
         return Rate("finite")
     if p > growth:
         return Rate("superlinear", (p - 1) / (growth - 1))

@@ -1,175 +1,270 @@
-"""CSV, TSV and word2vec text."""
+"""CSV and TSV. pyarrow parses the file in chunks, side by side, and Python takes those that it refuses."""
 
-import csv
+import io
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
-from statistics import median_low
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 
-from hippa.data.formats.columns import from_columns
-from hippa.data.formats.text import LIST, NUMBER, open_text, text_column
-from hippa.data.formats.vectors import NO_ID, Request, Vectors
+from hippa.csv_text import original
+from hippa.data.checks import require_shape
+from hippa.data.formats import cells, names
+from hippa.data.formats.cells import BadCell, Lists
+from hippa.data.formats.csv_layout import Layout, cells_of, find_layout, split_rows
+from hippa.data.formats.table import Column, GrowingArray, ReadOptions, Table, list_column
+from hippa.data.formats.text import NOT_UNICODE, utf8_blocks
 from hippa.errors import InputError
 
-# A comma comes late, since it may mark decimals.
-DELIMITERS = "\t;|, "
-HEAD_LINES, CHUNK_ROWS = 200, 2000
-_UNQUOTED_LIST = re.compile(r'(?<![^\t;|,])( *\[ *[-+\d][^\]"]*\])(?=[\t;|,\r\n]|$)')
-Row = tuple[int, list[str]]
+# Larger chunks spread pyarrow's cost for each column over more rows, and smaller ones take less memory.
+CHUNK_BYTES = 2 * 2**20
+MAX_THREADS = 8
 
 
-def read_delimited(path: Path, request: Request) -> Vectors:
-    csv.field_size_limit(2**24)
-    with open_text(path) as file:
-        head = list(islice(file, HEAD_LINES))
-        delimiter, width, usual_values = _layout(head)
-        blank: list[int] = []
-        rows = _rows(chain(head, file), delimiter, blank)
-        first = list(islice(rows, HEAD_LINES))
-        start = next(
-            (place for place, (_, row) in enumerate(first) if _is_data(row, width, usual_values)), None
-        )
-        if start is None:
-            raise InputError(
-                "it has no rows of numbers. Give one column per dimension, or a list in each row."
-            )
-        start += _numbers_its_columns([row for _, row in first[start:]])
-        names = _header(first[:start], width)
-        data = chain(first[start:], rows)
-        chunks = []
-        while chunk := [_padded(row, width) for row in islice(data, CHUNK_ROWS)]:
-            chunks.append(np.array(chunk, dtype="T"))
-    if not chunks:
-        raise InputError("it has a header and no rows.")
-    cells = np.concatenate(chunks)
-    columns = [
-        text_column(name, column) for name, column in zip(names, cells.T, strict=True) if (column != "").any()
-    ]
-    if (
-        delimiter == ","
-        and len(columns) == 2
-        and names[0] is None
-        and all(column.is_whole for column in columns)
-    ):
+class Chunk(NamedTuple):
+    """Whole records of a file, as UTF-8."""
+
+    content: bytes
+    lines_before: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to do with each column, by its place. Long texts are in none of the lists, and are skipped."""
+
+    layout: Layout
+    decimal: str
+    numbers: list[int]
+    lists: list[int]
+    texts: list[int]
+
+
+@dataclass
+class Parsed:
+    """One chunk's columns. `block` has those of single numbers, and the others go by their place."""
+
+    block: np.ndarray
+    lists: dict[int, Lists]
+    texts: dict[int, list[str]]
+    bad_cells: dict[int, BadCell] = field(default_factory=dict)
+    blank_lines: list[int] = field(default_factory=list)
+
+
+def read_delimited(path: Path, options: ReadOptions) -> Table:
+    """Read a table whose delimiter, header and decimal mark are found from its first rows."""
+    if (layout := find_layout(path)) is None:
+        return Table([])
+    plan = _plan(layout, options)
+    collector = _Collector(plan)
+    for parsed in _parse_in_threads(_chunks(path, layout.skipped_lines), plan):
+        collector.add(parsed)
+        if options.limited:
+            require_shape(collector.rows, 0)
+    table = collector.table()
+    is_pair = len(table.columns) == 2 and all(own.is_scalar and own.is_whole for own in table.columns)
+    if is_pair and layout.delimiter == "," and layout.names[0] is None:
         raise InputError(
             "its lines could be two whole numbers, or one with a decimal comma. Add a header, or use points."
         )
-    vectors = from_columns(columns, request)
-    if vectors.ids is None and (gaps := [line for line in blank if line > first[start][0]]):
-        vectors.notes.append(
-            f"{len(gaps)} row(s) of empty cells were skipped, first on line {gaps[0]}. "
-            "If they stand for missing vectors, the later rows have moved up."
-        )
-    return vectors
+    return table
 
 
-def read_word_vectors(path: Path, request: Request) -> Vectors:
-    """A word and its numbers on each line, after word2vec's line of counts or, as in GloVe, without one."""
-    with open_text(path) as file:
-        lines = ((number, line.strip(" \t\r\n")) for number, line in enumerate(file, 1) if line.strip())
-        head = list(islice(lines, HEAD_LINES))
-        fields = [line.split(" ") for _, line in head]
-        declared = re.fullmatch(r"(\d+)\s+(\d+)", head[0][1]) if len(head) > 1 else None
-        if declared and len(head[1][1].split()) > int(declared[2]) > 1:
-            width, head = int(declared[2]), head[1:]
-        elif (
-            fields
-            and all(len(row) > 2 and all(map(NUMBER.fullmatch, row[1:])) for row in fields)
-            and not all(NUMBER.fullmatch(row[0]) for row in fields)
-        ):
-            width, declared = len(fields[0]) - 1, None
-        else:
-            return read_delimited(path, request)
-        request.require_one_side()
-        words, vectors = [], []
-        for number, line in chain(head, lines):
-            word, *numbers = line.rsplit(None, width)
-            try:
-                vectors.append(np.array(numbers, dtype=np.float64).reshape(width))
-            except ValueError as error:
-                raise InputError(
-                    f"line {number} is not a word and {width} numbers. Is the file cut short?"
-                ) from error
-            words.append(word)
-    if declared and len(words) != int(declared[1]):
-        raise InputError(
-            f"its first line promises {declared[1]} words, and it has {len(words)}. Is it cut short?"
-        )
-    return Vectors(np.stack(vectors), None if request.id_column == NO_ID else words)
+def _plan(layout: Layout, options: ReadOptions) -> Plan:
+    samples = [cells.filled_sample(column) for column in zip(*layout.head, strict=True)]
+    numeric, lists, texts = [], [], []
+    for place, (name, sample) in enumerate(zip(layout.names, samples, strict=True)):
+        if names.names_an_id(name):
+            texts.append(place)
+        elif cells.holds_lists(sample):
+            lists.append(place)
+        elif cells.holds_numbers(sample):
+            numeric.append(place)
+        elif options.keeps_prose or not cells.is_long_prose(sample):
+            texts.append(place)
+    # Whole numbers stay text for now, since they may be ids such as 007. In quantized vectors only the ends
+    # may.
+    whole = [place for place in numeric if not any(map(cells.FRACTION.search, samples[place]))]
+    is_quantized = 2 * len(whole) > len(numeric) > 2
+    texts += [
+        place
+        for place in whole
+        if place in (0, len(samples) - 1) or (not is_quantized and len(set(samples[place])) > 1)
+    ]
+    numeric = sorted(set(numeric) - set(texts))
+    decimal = cells.decimal_mark([cell for place in numeric for cell in samples[place]])
+    return Plan(layout, decimal, numeric, lists, texts)
 
 
-def _rows(lines: Iterable[str], delimiter: str, blank: list[int] | None = None) -> Iterator[Row]:
-    """Those that are not empty, with their line numbers. `blank` gets the lines of empty cells among them."""
-    lines = (_UNQUOTED_LIST.sub(r'"\1"', line) if "[" in line and '"' not in line else line for line in lines)
-    if delimiter == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        passed: list[int] = []
-        for row in reader:
-            if any(map(str.strip, row)):
-                yield reader.line_num, row
-                if blank is not None:
-                    blank += passed
-                passed = []
-            elif len(row) > 1:
-                passed.append(reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not valid CSV ({error}). Mend it.") from error
+def _chunks(path: Path, skipped_lines: int) -> Iterator[Chunk]:
+    lines = quotes = 0
+    waiting: list[bytes] = []
+    for block in utf8_blocks(path, CHUNK_BYTES):
+        line_end = b"\n" if b"\n" in block else b"\r"
+        if lines < skipped_lines:
+            ends = list(islice(re.finditer(rb"\r\n|\r|\n", block), skipped_lines - lines))
+            lines += len(ends)
+            block = block[ends[-1].end() :] if lines == skipped_lines else b""
+        quotes += _count(block, b'"')
+        if cut := _end_of_last_record(block, line_end, quotes):
+            content = b"".join([*waiting, memoryview(block)[:cut]])
+            yield Chunk(content, lines)
+            lines, waiting = lines + _count(content, line_end), []
+        waiting.append(block[cut:])
+    if content := b"".join(waiting):
+        yield Chunk(content, lines)
 
 
-def _layout(head: list[str]) -> tuple[str, int, int]:
-    """The delimiter that finds the most numbers in lines of one width; that width; and a line's numbers."""
-    best, found = 0, (",", 1, 1)
-    for delimiter in DELIMITERS:
-        rows = [row for _, row in _rows(head, delimiter) if any(map(_is_value, row))]
-        widths = Counter(map(len, rows))
-        width = max(widths, key=lambda width: (widths[width], width), default=1)
-        usual = [row for row in rows if len(row) == width]
-        # A whole list outweighs the numbers that a wrong delimiter would find inside it.
-        score = sum(10**5 if LIST.match(cell.strip()) else _is_value(cell) for row in usual for cell in row)
-        if width > 1 and score > best and not (delimiter == " " and best):
-            best, found = score, (delimiter, width, median_low(sum(map(_is_value, row)) for row in usual))
-    return found
+def _end_of_last_record(block: bytes, line_end: bytes, quotes: int) -> int:
+    """After the last line break that is outside quotes, or 0. `quotes` counts them up to the block's end."""
+    end = len(block)
+    while (start := block.rfind(line_end, 0, end)) >= 0:
+        quotes -= block.count(b'"', start, end)
+        if quotes % 2 == 0:
+            return start + 1
+        end = start
+    return 0
 
 
-def _is_value(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell.strip()) or LIST.match(cell.strip()))
-
-
-def _is_data(row: list[str], width: int, usual_values: int) -> bool:
-    """Not a title or a header."""
-    values = [cell for cell in row if _is_value(cell)]
-    return any(LIST.match(cell.strip()) for cell in values) or (
-        2 * len(values) >= usual_values and 2 * len(row) > width
+def _count(content: bytes, character: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return (
+        int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))
+        if character in content
+        else 0
     )
 
 
-def _numbers_its_columns(rows: list[list[str]]) -> bool:
-    """pandas heads its columns 0, 1, 2, ..., which looks like data."""
-    labels = [cell.strip() for cell in rows[0] if _is_value(cell)]
-    in_order = any(labels == [str(number) for number in range(base, base + len(labels))] for base in (0, 1))
-    fractions = any(re.search(r"\d[.,]\d", cell) for row in rows[1:] for cell in row)
-    return in_order and (len(labels) > 2 or (fractions and labels[0] == "0"))
+def _parse_in_threads(chunks: Iterator[Chunk], plan: Plan) -> Iterator[Parsed]:
+    """In order, with only a few chunks in memory at once."""
+    threads = min(pa.cpu_count(), MAX_THREADS)
+    parser = _ChunkParser(plan)
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[Parsed]] = deque()
+        for chunk in chunks:
+            waiting.append(pool.submit(parser.parse, chunk))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
-def _header(above: list[Row], width: int) -> list[str | None]:
-    """The row just above the data, unless it is a title. R leaves out the index column's name."""
-    names = [cell.strip().removeprefix("# ") for cell in above[-1][1]] if above else []
-    if sum(map(bool, names)) < max(min(width - 1, 2), 1) or not width - 1 <= len(names) <= width + 1:
-        return [None] * width
-    return [*[""] * (width - len(names)), *names[:width]]
-
-
-def _padded(row: Row, width: int) -> list[str]:
-    line, cells = row
-    if len(cells) < width or any(map(str.strip, cells[width:])):
-        raise InputError(
-            f"line {line} has {len(cells)} cells, and most have {width}. Is the file cut short? "
-            "Mend or drop it."
+class _ChunkParser:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._names = [str(place) for place in range(len(plan.layout.names))]
+        types = {str(place): pa.float64() for place in plan.numbers}
+        types |= {str(place): pa.string() for place in plan.lists + plan.texts}
+        self._parse_options = pyarrow.csv.ParseOptions(
+            delimiter=plan.layout.delimiter, newlines_in_values=True
         )
-    return cells[:width]
+        # No cell is null, so that a missing number sends its chunk to the lenient parser.
+        self._convert_options = pyarrow.csv.ConvertOptions(
+            column_types=types, include_columns=list(types), null_values=[], decimal_point=plan.decimal
+        )
+
+    def parse(self, chunk: Chunk) -> Parsed:
+        try:
+            return self._parse_strictly(chunk.content) or self._parse_leniently(chunk)
+        except pa.ArrowInvalid:
+            return self._parse_leniently(chunk)
+
+    def _parse_strictly(self, content: bytes) -> Parsed | None:
+        plan = self._plan
+        read_options = pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=len(content) + 1, column_names=self._names
+        )
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content), read_options, self._parse_options, self._convert_options
+        )
+        if not len(table):
+            return None
+        (batch,) = table.combine_chunks().to_batches()
+        texts = {place: batch[str(place)].to_pylist() for place in plan.texts}
+        lists = {place: cells.parse_lists(batch[str(place)]) for place in plan.lists}
+        has_spaced_quotes = any(text.startswith(' "') for column in texts.values() for text in column)
+        may_have_blank_rows = not plan.numbers and not any(own.lengths.all() for own in lists.values())
+        if has_spaced_quotes or may_have_blank_rows:
+            return None
+        if not plan.numbers:
+            return Parsed(np.empty((len(batch), 0)), lists, texts)
+        return Parsed(
+            batch.select(range(len(plan.numbers))).to_tensor(row_major=True).to_numpy(), lists, texts
+        )
+
+    def _parse_leniently(self, chunk: Chunk) -> Parsed:
+        plan, width = self._plan, len(self._names)
+        try:
+            lines = io.StringIO(chunk.content.decode(), newline="")
+        except UnicodeError as error:
+            raise InputError(NOT_UNICODE) from error
+        rows = list(split_rows(lines, plan.layout.delimiter, chunk.lines_before))
+        filled = [cells_of(row, width) for row in rows if not row.is_blank]
+        parsed = Parsed(np.empty((len(filled), len(plan.numbers))), {}, {})
+        parsed.blank_lines = [row.line for row in rows if len(row.cells) > 1 and row.is_blank]
+        if not filled:
+            return parsed
+        columns = list(zip(*filled, strict=True))
+        parsed.texts = {place: list(columns[place]) for place in plan.texts}
+        parsed.lists = {place: cells.parse_lists(pa.array(columns[place])) for place in plan.lists}
+        for block_place, place in enumerate(plan.numbers):
+            parsed.block[:, block_place], bad_cell = cells.parse_numbers(columns[place], plan.decimal)
+            if bad_cell:
+                parsed.bad_cells[place] = bad_cell
+        return parsed
+
+
+class _Collector:
+    """Joins the parsed chunks into a table."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.rows = plan, 0
+        self._block = GrowingArray()
+        self._lists = {place: (GrowingArray(), GrowingArray(np.int64)) for place in plan.lists}
+        self._texts: dict[int, list[str]] = {place: [] for place in plan.texts}
+        self._faults: dict[int, str] = {}
+        self._blank_lines: list[int] = []
+
+    def add(self, parsed: Parsed) -> None:
+        self._block.extend(parsed.block)
+        for place, lists in parsed.lists.items():
+            flat, lengths = self._lists[place]
+            flat.extend(lists.flat)
+            lengths.extend(lists.lengths)
+            if lists.bad_cell:
+                parsed.bad_cells[place] = lists.bad_cell
+        for place, texts in parsed.texts.items():
+            self._texts[place] += map(original, texts)
+        for place, bad_cell in parsed.bad_cells.items():
+            self._faults.setdefault(place, str(bad_cell._replace(row=self.rows + bad_cell.row)))
+        self._blank_lines += parsed.blank_lines
+        self.rows += len(parsed.block)
+
+    def table(self) -> Table:
+        block = self._block.finish().reshape(self.rows, len(self._plan.numbers))
+        block_places = {place: block_place for block_place, place in enumerate(self._plan.numbers)}
+        columns = []
+        for place, name in enumerate(self._plan.layout.names):
+            fault = self._faults.get(place)
+            if (block_place := block_places.get(place)) is not None:
+                columns.append(Column(name, block[:, block_place], fault=fault, block_place=block_place))
+            elif place in self._lists:
+                flat, lengths = self._lists[place]
+                columns.append(list_column(name, flat.finish(), lengths.finish(), fault))
+            elif place not in self._texts:
+                columns.append(Column(name))
+            elif any(self._texts[place]):
+                columns.append(cells.text_column(name, self._texts[place]))
+        notes = []
+        if self._blank_lines and not any(names.names_an_id(column.name) for column in columns):
+            notes.append(
+                f"{len(self._blank_lines)} row(s) of empty cells were skipped, first on line "
+                f"{self._blank_lines[0]}. If they stand for missing vectors, the later rows have moved up."
+            )
+        return Table(columns, notes=notes, block=block)

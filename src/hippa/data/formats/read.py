@@ -1,69 +1,132 @@
 """One door to every format."""
 
-from collections.abc import Callable
+import errno
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hippa.data.checks import require_finite, require_size
-from hippa.data.formats.arrays import read_numpy, read_safetensors, read_torch
-from hippa.data.formats.delimited import read_delimited, read_word_vectors
-from hippa.data.formats.records import read_json_lines, read_parquet
-from hippa.data.formats.vectors import Request, Vectors, counts_rows
+from hippa.data.formats.choose import choose_vectors
+from hippa.data.formats.containers import compression_of, concatenate, shards_in, unpack
+from hippa.data.formats.detect import detect
+from hippa.data.formats.table import ReadOptions, Table, counts_rows
+from hippa.data.formats.vectors import Request, Vectors
 from hippa.errors import InputError
 
-READERS: dict[str, Callable[[Path, Request], Vectors]] = {
-    **dict.fromkeys([".npy", ".npz"], read_numpy),
-    ".safetensors": read_safetensors,
-    **dict.fromkeys([".pt", ".pth"], read_torch),
-    **dict.fromkeys([".parquet", ".pq"], read_parquet),
-    **dict.fromkeys([".jsonl", ".ndjson"], read_json_lines),
-    **dict.fromkeys([".csv", ".tsv"], read_delimited),
-    **dict.fromkeys([".txt", ".vec", ".w2v"], read_word_vectors),
-}
+# A zip of gzipped shards has two layers. More are a mistake, or an archive that holds itself.
+MAX_COMPRESSION_LAYERS = 2
+# A first column of whole numbers stands out with so many values among so many rows.
+MIN_ID_VALUES, SAMPLED_ROWS = 10, 200
+OUT_OF_MEMORY = (
+    "there is not enough memory to read it. Allow more, or save it as .npy, which is not loaded whole."
+)
 
 
 def read_vectors(name: str | Path, request: Request, limited: bool = False) -> Vectors:
-    """A finite matrix of numbers, which is memory-mapped if the file is an .npy."""
+    """Read the vectors and ids of a file, or of a folder of shards.
+
+    Parameters
+    ----------
+    name : str or Path
+    request : Request
+        Which vectors to take.
+    limited : bool
+        Whether to refuse a matrix that is beyond the aligner's limits.
+
+    Returns
+    -------
+    Vectors
+    """
+    return read_sides(name, [request], limited)[0]
+
+
+def read_sides(name: str | Path, requests: Sequence[Request], limited: bool = False) -> list[Vectors]:
+    """Like `read_vectors`, for several sets of vectors from one reading of the file."""
     path = Path(name).expanduser()
-    if not path.is_file():
-        raise InputError(f"The file {path.absolute()} was not found. Check the {request.side}'s path.")
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"The file {path.absolute()} was not found. Check the {requests[0].side}'s path.")
+    wanted = frozenset(request.column or request.side for request in requests)
+    options = ReadOptions(wanted, any(request.id_column for request in requests), limited)
     try:
-        vectors = _reader(path)(path, request)
-        values = vectors.values
-        if values.dtype.kind not in "fiub" or values.ndim not in (1, 2) or values.size == 0:
-            raise InputError(
-                f"the {request.side} has shape {values.shape} and type {values.dtype}. "
-                "Give a matrix of real numbers with one row per pair."
-            )
-        values = np.asarray(values).reshape(len(values), -1)
-        if limited:
-            require_size(values)
-        require_finite(values, f"the {request.side}")
+        with np.errstate(all="ignore"):  # Bad numbers get a message of our own.
+            table = _read_table(path, options)
+            return [_checked(choose_vectors(table, own), own, path, limited) for own in requests]
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    notes = vectors.notes
-    if vectors.ids is None and _starts_with_ids(values[:1000].astype(np.float64)):
-        notes = [
-            *notes,
-            "its first column looks like an id, and was taken as a feature. Drop it if it is one.",
-        ]
-    return replace(vectors, values=values, notes=[f"{path}: {note}" for note in notes])
+    except (MemoryError, RuntimeError, OSError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        raise InputError(f"{path}: {OUT_OF_MEMORY}") from error
+
+
+def _read_table(path: Path, options: ReadOptions, layers: int = 0) -> Table:
+    if path.is_dir():
+        shards = {str(shard.relative_to(path)): shard for shard in shards_in(path)}
+        tables = {}
+        for name, shard in shards.items():
+            try:
+                is_empty = len(shards) > 1 and not shard.stat().st_size
+                tables[name] = Table([]) if is_empty else _read_table(shard, options, layers)
+            except InputError as error:
+                raise InputError(f"{name}: {error}" if len(shards) > 1 else str(error)) from error
+        return concatenate(tables)
+    if codec := compression_of(path):
+        if layers == MAX_COMPRESSION_LAYERS:
+            raise InputError("it is compressed several times over. Unpack it first.")
+        # A memory-mapped file stays readable after it is deleted.
+        with tempfile.TemporaryDirectory(prefix="hippa-", ignore_cleanup_errors=True) as folder:
+            with _as_damage(codec):
+                unpack(path, codec, Path(folder))
+            return _read_table(Path(folder), options, layers + 1)
+    found = detect(path)
+    if found.is_ours:
+        return found.read(path, options)
+    with _as_damage(found.name):
+        return found.read(path, options)
+
+
+@contextmanager
+def _as_damage(format_name: str) -> Iterator[None]:
+    """Libraries raise errors of any type on a damaged file.
+
+    A lack of memory or disk is not the file's fault.
+    """
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if _is_out_of_memory(error) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EACCES):
+            raise
+        cause = (str(error) or type(error).__name__).splitlines()[0][:100]
+        raise InputError(
+            f"it is not a whole {format_name} file ({cause!a}). Is it cut short? Save it again."
+        ) from error
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    pattern = r"bad_alloc|allocat(e|ion) (memory|error)|not enough memory|(start new|launch worker) thread"
+    return isinstance(error, MemoryError) or bool(re.search(pattern, str(error), re.I))
+
+
+def _checked(vectors: Vectors, request: Request, path: Path, limited: bool) -> Vectors:
+    if limited:
+        require_size(vectors.values)
+    require_finite(vectors.values, f"the {request.side}")
+    notes = list(vectors.notes)
+    if vectors.ids is None and _starts_with_ids(vectors.values[:SAMPLED_ROWS].astype(np.float64)):
+        notes.append("its first column looks like an id, and was taken as a feature. Drop it if it is one.")
+    return replace(
+        vectors, notes=[f"{path}: {note}" for note in notes], summary=f"Read {path}: {vectors.summary}."
+    )
 
 
 def _starts_with_ids(values: np.ndarray) -> bool:
-    whole = (values == values.round()).all(0)
-    stands_out = whole[0] and whole.mean() <= 0.5 and len(np.unique(values[:, 0])) >= 10
+    is_whole = (values == values.round()).all(0)
+    stands_out = is_whole[0] and is_whole.mean() <= 0.5 and len(np.unique(values[:, 0])) >= MIN_ID_VALUES
     return values.shape[1] > 1 and bool(stands_out or counts_rows(values[:, 0]))
-
-
-def _reader(path: Path) -> Callable[[Path, Request], Vectors]:
-    with path.open("rb") as file:
-        if file.read(6) == b"\x93NUMPY":
-            return read_numpy
-        file.seek(0)
-        zipped = file.read(2) == b"PK"
-    if reader := READERS.get(path.suffix.lower(), read_numpy if zipped else None):
-        return reader
-    raise InputError(f"its format is not known. Use one of {' '.join(READERS)}.")

@@ -1,49 +1,62 @@
-"""What a reader is asked for, and what it gives."""
+"""What is asked of a file, and what it gives."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from hippa.errors import InputError
-
 NO_ID = "none"
+ID_FLAG = "--id-column (data.id_column)"
 
 
 @dataclass(frozen=True)
 class Request:
-    """`side` names the array or column to prefer. If the file holds `both` sides, it must have that name."""
+    """Which vectors to take from a file.
+
+    Attributes
+    ----------
+    side : str
+        What the vectors are, such as "source". A column or array of that name is preferred.
+    both : bool
+        Whether the file also holds the other side, so that a lone matrix will not do.
+    id_column : str, optional
+        The ids' column, by name or by its number from 1, or "none".
+    column : str, optional
+        The vectors' column, array, key or dotted path.
+    own_flag : str, optional
+        The flag that sets `column`, for messages, unless it is `--SIDE-column`.
+    """
 
     side: str
     both: bool = False
     id_column: str | None = None
+    column: str | None = None
+    own_flag: str | None = None
 
-    def choose(self, names: list[str], kind: str) -> str:
-        if self.side in names:
-            return self.side
-        if len(names) == 1 and not self.both:
-            return names[0]
-        raise InputError(
-            f"it holds the {kind} {names[:8]}. Give one file with {kind} named 'source' and 'target', "
-            "or one file for each side."
-        )
-
-    def require_one_side(self) -> None:
-        if self.both:
-            raise InputError(
-                "it holds one array. Give a second file as the target, "
-                "or one file with arrays named 'source' and 'target'."
-            )
+    @property
+    def flag(self) -> str:
+        """How the user names the vectors' column."""
+        return self.own_flag or f"--{self.side}-column (data.{self.side}_column)"
 
 
 @dataclass(frozen=True)
 class Vectors:
-    """`counting` says that the ids merely number the rows. `notes` tell the user what was assumed."""
+    """A matrix with one row for each item.
+
+    Attributes
+    ----------
+    values : ndarray
+        Finite numbers. They are memory-mapped where the format allows it.
+    ids : list of str, optional
+    counting : bool
+        Whether the ids merely number the rows.
+    notes : list of str
+        What was assumed or left out.
+    summary : str
+        One line that says what was read.
+    """
 
     values: np.ndarray
     ids: list[str] | None = None
     counting: bool = False
     notes: list[str] = field(default_factory=list)
-
-
-def counts_rows(values: np.ndarray) -> bool:
-    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    summary: str = ""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from hippa.errors import whole
+from hippa.errors import check_integer
 from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.problems.quadratic import own_stiffness
@@ -22,7 +22,7 @@ class BregmanGradient(InnerSolver):
     """
 
     def __init__(self, steps: int = 20) -> None:
-        self.budget = whole("inner.steps", steps)
+        self.budget = check_integer("inner.steps", steps)
 
     def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
         point, center = model.center, model.center.x

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from hippa.errors import whole
+from hippa.errors import check_integer
 from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.solvers.inner.line_search import dot, escape_kink, weak_wolfe
@@ -29,8 +29,8 @@ class QuasiNewton(InnerSolver):
     """
 
     def __init__(self, steps: int = 20, history: int | None = None) -> None:
-        self.budget = whole("inner.steps", steps)
-        self.history = None if history is None else whole("inner.history", history)
+        self.budget = check_integer("inner.steps", steps)
+        self.history = None if history is None else check_integer("inner.history", history)
 
     def failure_is_convergence(self, memory: Memory) -> bool:
         return memory.get("consistent", True)

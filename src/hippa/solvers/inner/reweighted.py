@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, whole
+from hippa.errors import InputError, check_integer
 from hippa.problems.base import Point
 from hippa.problems.quadratic import quadratic_step
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel
@@ -20,7 +20,7 @@ class ReweightedLeastSquares(InnerSolver):
     """
 
     def __init__(self, extrapolate: bool = True, steps: int = 1) -> None:
-        self.extrapolate, self.budget = extrapolate, whole("inner.steps", steps)
+        self.extrapolate, self.budget = extrapolate, check_integer("inner.steps", steps)
 
     def choose(self, start: Point) -> InnerSolver:
         if start.curvature is None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from hippa.errors import whole, within
+from hippa.errors import check_integer, check_range
 from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
@@ -20,7 +20,7 @@ class DecayingSubgradient(InnerSolver):
     """
 
     def __init__(self, steps: int = 25, decay: float = 0.85) -> None:
-        self.steps, self.decay = whole("inner.steps", steps), within("inner.decay", decay, 0, 1)
+        self.steps, self.decay = check_integer("inner.steps", steps), check_range("inner.decay", decay, 0, 1)
 
     def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
         best, failures = model.center, 0

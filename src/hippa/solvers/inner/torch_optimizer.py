@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from hippa.errors import InputError, above, whole
+from hippa.errors import InputError, check_above, check_integer
 from hippa.problems.base import Point
 from hippa.solvers.direct import warm_up_torch_optim
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel
@@ -25,7 +25,10 @@ class TorchOptimizer(InnerSolver):
             raise InputError(f"inner.optimizer must be a torch.optim class such as SGD, got {optimizer!r}.")
         self.optimizer: Any = found
         self.options = options
-        self.steps, self.retries = whole("inner.steps", steps), whole("inner.retries", retries, 0)
+        self.steps, self.retries = (
+            check_integer("inner.steps", steps),
+            check_integer("inner.retries", retries, 0),
+        )
         try:
             self.optimizer([torch.zeros(1, 1)], **options)
         except (TypeError, ValueError) as error:
@@ -71,4 +74,4 @@ class AdamWithRetries(TorchOptimizer):
     """The paper's inner solver, with the retry rule that we infer from its tables."""
 
     def __init__(self, lr: float = 3e-3, steps: int = 25, retries: int = 5) -> None:
-        super().__init__(torch.optim.Adam, steps, retries, lr=above("inner.lr", lr))
+        super().__init__(torch.optim.Adam, steps, retries, lr=check_above("inner.lr", lr))

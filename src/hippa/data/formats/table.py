@@ -1,0 +1,216 @@
+"""What every reader returns: a file's columns, before anyone has said which are the vector and the id."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+# Lists are vectors if this share of them have one length. Token ids and the like do not.
+EQUAL_LENGTH_SHARE = 0.6
+# Values are distinct at this share, since ids may be repeated by mistake.
+DISTINCT_SHARE = 0.8
+# So many rows show most columns not to be whole numbers, and spare a pass over the rest.
+FIRST_ROWS = 32
+SEVERAL_VECTORS = "holds several vectors in a row. Pool them into one, or give each a row of its own."
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What lets a reader skip work.
+
+    Attributes
+    ----------
+    names : frozenset of str
+        If the file has arrays of all these names, no other matrix is needed.
+    keeps_prose : bool
+        Whether long texts are needed, because the user may have named them as the ids.
+    limited : bool
+        Whether the aligner's size limits apply.
+    """
+
+    names: frozenset[str] = frozenset()
+    keeps_prose: bool = False
+    limited: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column, array or field. Its faults are raised only if it is chosen.
+
+    Attributes
+    ----------
+    name : str, optional
+        A dotted path where fields are nested, and None in a file with no header.
+    numbers : ndarray, optional
+        One number or one vector for each row.
+    texts : list of str, optional
+        The cells as the file has them, from which ids are taken unchanged.
+    fault : str, optional
+        Why it cannot be used, as the rest of a sentence that begins with the column.
+    doubt : str, optional
+        Why it is not taken unasked though it may hold vectors, in the same form.
+    block_place : int, optional
+        Its place in the table's `block`.
+    """
+
+    name: str | None
+    numbers: np.ndarray | None = None
+    texts: list[str] | None = None
+    fault: str | None = None
+    doubt: str | None = None
+    block_place: int | None = None
+
+    @property
+    def rows(self) -> int | None:
+        """None if the cells were not kept."""
+        cells = self.numbers if self.texts is None else self.texts
+        return None if cells is None else len(cells)
+
+    @property
+    def leaf(self) -> str:
+        """The last part of its path."""
+        return (self.name or "").rpartition(".")[2] or self.name or ""
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether each row has a list of numbers."""
+        return self.numbers is not None and self.numbers.ndim == 2
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether each row has one number."""
+        return self.numbers is not None and self.numbers.ndim == 1
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it has numbers, and none is a fraction."""
+        if self.numbers is None or not self.numbers.size:
+            return False
+        return are_whole(self.numbers[:FIRST_ROWS]) and are_whole(self.numbers)
+
+    @cached_property
+    def distinct_values(self) -> int:
+        """How many different cells it has."""
+        if self.texts is not None:
+            return len(set(self.texts))
+        return 0 if self.numbers is None else len(np.unique(self.numbers))
+
+    @property
+    def is_distinct(self) -> bool:
+        """Whether nearly every row has its own value. Two numbers are too few to tell."""
+        enough = 3 if self.numbers is not None else 1
+        return (self.rows or 0) >= enough and self.distinct_values >= DISTINCT_SHARE * (self.rows or 0)
+
+    @property
+    def is_counting(self) -> bool:
+        """Whether it numbers the rows, from 0 or from 1."""
+        return self.is_scalar and self.is_whole and counts_rows(np.asarray(self.numbers))
+
+    @property
+    def restarts(self) -> bool:
+        """Whether it numbers the rows of several batches, each from the start."""
+        if not (self.is_scalar and self.is_whole):
+            return False
+        numbers = np.asarray(self.numbers, dtype=np.float64)
+        goes_on, begins = np.diff(numbers) == 1, numbers[1:] == numbers[0]
+        is_numbering = numbers[0] in (0, 1) and (goes_on | begins).all()
+        return bool(is_numbering and begins.any() and numbers.max() > numbers[0] + 1)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's columns.
+
+    Attributes
+    ----------
+    columns : list of Column
+    is_tabular : bool
+        Whether the user laid the columns out, so that their order means something. In an archive of arrays
+        or a file of word vectors it does not.
+    notes : list of str
+    block : ndarray, optional
+        A matrix of which several columns are views, so that a wide table needs no second copy.
+    """
+
+    columns: list[Column]
+    is_tabular: bool = True
+    notes: list[str] = field(default_factory=list)
+    block: np.ndarray | None = None
+
+    def label(self, column: Column) -> str:
+        """What messages call the column."""
+        if self.is_tabular:
+            return f"column {column.name!r}" if column.name else f"column {self.columns.index(column) + 1}"
+        return repr(column.name) if column.name else "the array"
+
+
+class GrowingArray:
+    """Numbers that arrive in pieces. A list of the pieces would take twice the memory when it is joined."""
+
+    def __init__(self, dtype: type[np.number] = np.float64) -> None:
+        self._dtype, self._bytes = dtype, bytearray()
+
+    def extend(self, values: np.ndarray) -> None:
+        """Add the values, row by row."""
+        self._bytes += np.ascontiguousarray(values, self._dtype).reshape(-1).data
+
+    def finish(self) -> np.ndarray:
+        """All the values, flat."""
+        return np.frombuffer(self._bytes, self._dtype)
+
+
+def are_whole(numbers: np.ndarray) -> bool:
+    """Whether none is a fraction or NaN."""
+    return numbers.dtype.kind != "f" or bool((numbers == np.floor(numbers)).all())
+
+
+def counts_rows(numbers: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers.astype(float)) == 1).all())
+
+
+def in_row(row: int) -> str:
+    """A row's number as messages give it."""
+    return f"in row {row} (counting from 0)"
+
+
+def list_column(name: str | None, flat: np.ndarray, lengths: np.ndarray, fault: str | None = None) -> Column:
+    """A column from all its lists' numbers and the length of each list. A missing list has length 0."""
+    if not lengths.any():
+        return Column(name, fault=fault, doubt=fault)
+    sizes, counts = np.unique(lengths[lengths > 0], return_counts=True)
+    width = int(sizes[counts.argmax()])
+    if counts.max() < EQUAL_LENGTH_SHARE * counts.sum():
+        doubt = "has lists of many lengths. Give every row the same number of dimensions."
+        return Column(name, doubt=None if are_whole(flat) else doubt, fault=doubt)
+    if (lengths != width).any():
+        row = int((lengths != width).argmax())
+        fault = fault or f"has {lengths[row]} numbers {in_row(row)}, and most have {width}. Mend or drop it."
+    # A faulty column keeps its width and a few numbers, by which it is still weighed against the others.
+    return Column(name, flat[:width].reshape(1, -1) if fault else flat.reshape(-1, width), fault=fault)
+
+
+def array_column(name: str | None, array: np.ndarray) -> Column:
+    """A column from an array whose first axis is the rows. Axes of length 1 after it are dropped."""
+    if array.ndim == 1 and array.dtype.kind in "SUT":
+        texts = [
+            cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in array.tolist()
+        ]
+        return Column(name, texts=texts)
+    if array.dtype.kind not in "fiub" or array.ndim == 0 or not array.size:
+        fault = f"has shape {array.shape} and type {array.dtype}. Give a matrix of real numbers."
+        return Column(name, fault=fault)
+    if sum(length > 1 for length in array.shape[1:]) > 1:
+        doubt = f"has shape {array.shape}, and so {SEVERAL_VECTORS}"
+        return Column(name, fault=doubt, doubt=doubt)
+    return Column(name, array if array.ndim == 1 else array.reshape(len(array), -1))
+
+
+def without_sparse_vectors(columns: list[Column], with_indices: set[str | None]) -> list[Column]:
+    """Mark `X.values` as unreadable where `X.indices` has data: those values are not a whole vector."""
+    doubt = "holds sparse vectors. Save them dense, as with Spark's vector_to_array."
+    sparse = {f"{name.removesuffix('indices')}values" for name in with_indices if name}
+    return [
+        replace(column, numbers=None, fault=doubt, doubt=doubt) if column.name in sparse else column
+        for column in columns
+    ]
