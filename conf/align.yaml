@@ -1,4 +1,4 @@
-# What `hippa align` runs.
+# The method of `hippa align` as a job that can be swept: hippa train -cn align data.source=FILE
 defaults:
   - config
   - _self_

@@ -5,6 +5,7 @@ defaults:
   - corruption: none  # an option may choose another for a group above it
   - data: synthetic
   - weighting: none
+  - model: affine
   - loss: sqc
   - problem: distillation
   - optimizer: hippa
@@ -14,6 +15,7 @@ seed: 0
 dtype: float32
 device: cpu
 threads: null  # null: one for each job of a sweep, all for a single run
+batch_size: null  # for the first-order optimizers; null: all the rows in every step
 
 stop:
   rel_error: 1.0e-4  # applies where the true map is known; null: no target

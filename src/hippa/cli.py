@@ -115,20 +115,15 @@ def _rerun(args: argparse.Namespace) -> int:
 
 
 def _align(args: argparse.Namespace) -> None:
-    from hippa.experiment.align import align
+    from hippa.align.alignment import chosen_model
+    from hippa.experiment.align import Inputs, align_files
+    from hippa.experiment.tracked_command import Command
 
-    align(
-        args.source,
-        args.target,
-        args.out,
-        args.id_column,
-        args.orthogonal,
-        args.tracking_uri,
-        args.command_line,
-        source_column=args.source_column,
-        target_column=args.target_column,
-        pairs=args.pairs,
+    inputs = Inputs(
+        args.source, args.target, args.id_column, args.source_column, args.target_column, args.pairs
     )
+    command = Command("align", args.command_line, args.tracking_uri, args.out)
+    align_files(inputs, chosen_model("affine", args.orthogonal), command)
 
 
 def _apply(args: argparse.Namespace) -> None:

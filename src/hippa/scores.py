@@ -1,20 +1,33 @@
 """How near predictions are to their targets."""
 
-import torch
-from torch import Tensor
-from torch.nn.functional import normalize
+from typing import Any
+
+import numpy as np
 
 # Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
 MAX_GALLERY = 2000
 
 
-def r_squared(prediction: Tensor, target: Tensor) -> float:
-    return float(1 - (prediction - target).square().sum() / (target - target.mean(0)).square().sum())
+def r_squared(prediction: Any, target: Any) -> float:
+    """The share of the targets' total variance that the predictions explain."""
+    prediction, target = np.asarray(prediction), np.asarray(target)
+    with np.errstate(all="ignore"):  # Constant targets give NaN.
+        error, spread = (
+            np.square(part).sum(dtype=float) for part in (prediction - target, target - target.mean(0))
+        )
+        return float(1 - error / spread)
 
 
-def top1(prediction: Tensor, target: Tensor) -> float:
+def top1(prediction: Any, target: Any) -> float:
     """The share of predictions whose nearest target by cosine is their own, or equal to it."""
-    rows = torch.linspace(0, len(target) - 1, min(len(target), MAX_GALLERY)).round().long()
+    prediction, target = np.asarray(prediction), np.asarray(target)
+    rows = np.linspace(0, len(target) - 1, min(len(target), MAX_GALLERY)).round().astype(int)
     prediction, target = prediction[rows], target[rows]
-    nearest = (prediction @ normalize(target, eps=torch.finfo(target.dtype).tiny).T).argmax(1)
-    return float((target[nearest] == target).all(1).double().mean())
+    nearest = (prediction @ unit_rows(target).T).argmax(1)
+    return float((target[nearest] == target).all(1).mean())
+
+
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    """Each row over its length. A row of zeros stays as it is."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)

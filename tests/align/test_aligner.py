@@ -204,7 +204,7 @@ def test_frames_and_tensors_are_fitted_saved_and_loaded(tmp_path):
 def test_format_1_opens_and_others_are_refused(tmp_path):
     np.savez(tmp_path / "adapter.npz", format_version=1, weight=[[2.0, 0]], bias=[1.0])
     assert RobustAligner.load(tmp_path).predict([[3, 4]]).tolist() == [[7]]
-    for arrays, message in [({"format_version": 2}, "newer"), ({"weight": np.array([{}])}, "damaged")]:
+    for arrays, message in [({"format_version": 3}, "newer"), ({"weight": np.array([{}])}, "damaged")]:
         np.savez(tmp_path / "adapter.npz", **arrays)
         with pytest.raises(InputError, match=message):
             RobustAligner.load(tmp_path)

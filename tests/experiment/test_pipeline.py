@@ -102,5 +102,5 @@ def test_awkward_units_are_fitted_or_refused(trial, noisy_pairs, tmp_path, scale
 )
 def test_a_count_may_be_written_as_a_float(trial, overrides):
     whole = overrides.replace("1e1", "10").replace("2.0", "2")
-    first, second = (trial("data.rows=200", *text.split()).problem for text in (overrides, whole))
-    assert torch.equal(first.target, second.target)
+    first, second = (trial("data.rows=200", *text.split()) for text in (overrides, whole))
+    assert first.problem.evaluate(first.x0).value == second.problem.evaluate(second.x0).value

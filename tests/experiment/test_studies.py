@@ -7,7 +7,7 @@ from hippa.experiment.settings import flatten
 from hippa.paths import CONFIGS
 from hippa.report.paper import RELATIVE_ERROR, TABLE_3, agrees, published
 from hippa.report.study import Study
-from hippa.tracking.reader import RunRecord, read_runs
+from hippa.tracking.reader import StoredRun, read_runs
 from hippa.tracking.store import Store
 
 SMALL = "data.rows=200 data.source_dim=4 data.target_dim=6"
@@ -72,7 +72,7 @@ def papers_values(settings):
         config, choices = settings(*overrides)
         del config["tracking"], config["resume"], config["optimized_metric"]
         params = {key: str(value) for key, value in (choices | dict(flatten(config))).items()}
-        return published(Study("", [RunRecord("", "FINISHED", params, {}, {}, dict)]).cells[0].setting)
+        return published(Study("", [StoredRun("", "FINISHED", params, {}, {}, dict)]).cells[0].setting)
 
     return look_up
 

@@ -15,7 +15,7 @@ from hippa.report.page import write_report
 from hippa.report.study import Study
 from hippa.report.style import looks
 from hippa.report.table import Spread, Table
-from hippa.tracking.reader import RunRecord
+from hippa.tracking.reader import StoredRun
 from hippa.tracking.store import Store
 
 
@@ -25,7 +25,7 @@ def run(optimizer="adam", seed=0, error=1.0, evals=10, status="FINISHED", **more
     tags = {"derived_params": "loss.tau", "termination": "target_reached" if error < 0.1 else "max_steps"}
     metrics = {"rel_error": error, "grad_evals": evals, "solve_seconds": evals / 100}
     params = {key: str(value) for key, value in params.items()}
-    return RunRecord(optimizer, status, params, tags, metrics, lambda key: {0: 1, evals: metrics[key]})
+    return StoredRun(optimizer, status, params, tags, metrics, lambda key: {0: 1, evals: metrics[key]})
 
 
 def test_seeds_are_pooled_settings_are_not_and_the_newest_repeat_counts():
@@ -43,7 +43,7 @@ def test_seeds_are_pooled_settings_are_not_and_the_newest_repeat_counts():
 
 def test_failures_are_counted_and_cost_infinite_time(tmp_path):
     runs = [run(error=0.01), run(seed=1, error=1e9, status="FAILED"), run(seed=2, error=0.5)]
-    study = Study("s", [*runs, run(seed=3, status="RUNNING"), RunRecord("bare", "KILLED", {}, {}, {}, dict)])
+    study = Study("s", [*runs, run(seed=3, status="RUNNING"), StoredRun("bare", "KILLED", {}, {}, {}, dict)])
     row = summaries.summary(study).rows[0]
     assert [row[key] for key in ("seeds", "failed", "unfinished", "reached")] == [2, 1, 1, "1 of 3"]
     assert row["rel_error"].mean == 0.255
@@ -133,7 +133,7 @@ def test_a_study_with_no_result_is_reported(tmp_path):
 
 def test_another_programs_metrics_are_tabulated_and_compared():
     runs = [
-        RunRecord("", "FINISHED", {"lr": str(lr), "seed": str(seed)}, {}, {"accuracy": lr + seed}, dict)
+        StoredRun("", "FINISHED", {"lr": str(lr), "seed": str(seed)}, {}, {"accuracy": lr + seed}, dict)
         for lr in (1, 4)
         for seed in (0, 2)
     ]

@@ -1,1 +1,1 @@
-"""Aligning real embeddings when some pairs are wrong. All of this is ours, not the paper's."""
+"""Aligning two sets of vectors when some pairs are wrong. `alignment.align` is the way in."""

@@ -1,48 +1,43 @@
-"""Agreement weights: how far to trust each pair, judged against deliberately shuffled pairs."""
+"""The matcher for given pairs: how far to trust each, judged against deliberately shuffled pairs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from hippa.align.calibration import calibrate
 from hippa.align.centred import CentredPairs, Sample, centre, draw_sample
-from hippa.align.repair import OFFSETS, find_partners
-from hippa.align.rounds import MIN_PAIRS, Judgement, judge, trust_in
+from hippa.align.matching import NO_PARTNER, Matching, OnProgress, ignore_progress
+from hippa.align.mismatch_model import FLAG_THRESHOLD, MIN_PAIRS, MismatchModel, fit_mismatch_model, trust_in
+from hippa.align.offsets import REACH, likeliest_offset, offset_warnings
+from hippa.align.repair import find_partners
 from hippa.errors import InputError, check_integer
 
-Tell = Callable[[str], None]
 # Above these quantiles of the right pairs' scores a repair is plausible, ends its search, and joins the fit.
-REPAIR_QUANTILES = (0.001, 0.2, 0.5)
+PLAUSIBLE_QUANTILE, SETTLED_QUANTILE, SURE_QUANTILE = 0.001, 0.2, 0.5
+# A repair is also plausible if it beats this share of the shuffled pairs.
+BEATS_SHUFFLED = 0.99
 # In float32, a residual below this share of the targets' size is too near rounding to choose a ridge by.
 NEARLY_EXACT = 1e-2
+# An offset is tried if most pairs are in doubt, and is believed if it clears this share more of them.
+MOSTLY_WRONG, OFFSET_GAIN = 0.5, 0.1
 
 
 @dataclass(frozen=True)
-class Weighing:
-    """For each pair: its `probability` of being mismatched, its score, and a `partner` row or -1.
-
-    The fit should pair source row i with target row `fit_targets[i]`, at weight `fit_weights[i]`.
-    """
+class _Judged:
+    """A model, and the sample that it was fitted on. There is none if the targets were moved for the fit."""
 
     pairs: CentredPairs
-    judgement: Judgement
-    probability: np.ndarray
-    scores: np.ndarray
+    model: MismatchModel
+    sample: Sample | None
+
+
+@dataclass(frozen=True)
+class _Repairs:
+    """Each row's partner or -1, and the rows whose partners are sure enough to be fitted."""
+
     partner: np.ndarray
-    fit_targets: np.ndarray
-    fit_weights: np.ndarray
-    warnings: list[str]
-
-    @property
-    def flagged(self) -> np.ndarray:
-        return self.probability > 0.5
-
-    @property
-    def share(self) -> float:
-        return float(self.probability.mean())
+    sure_rows: np.ndarray
 
 
 def agreement(
@@ -52,51 +47,51 @@ def agreement(
     max_rounds: int = 15,
     refit_on_repairs: bool = True,
     sample_weight: np.ndarray | None = None,
-    tell: Tell = lambda stage: None,
-) -> Weighing:
-    """The arrays are finite, and may be memory-mapped: only a sample of them is ever held at once."""
-    weights = np.ones(len(source)) if sample_weight is None else sample_weight
-    max_rounds = check_integer("max_rounds", max_rounds)
-    pairs, sample, judgement = _judge_sample(source, target, weights, rng, max_rounds, tell)
-    left_out = True
-    if len(source) >= MIN_PAIRS and (doubt := _doubt(judgement)) > 0.5:
-        shifted = _judge_shifted(pairs, weights, rng, max_rounds, tell)
-        if shifted is not None and _doubt(shifted[1]) < doubt - 0.1:
-            (pairs, judgement), left_out = shifted, False
+    on_progress: OnProgress = ignore_progress,
+    *,
+    tell: OnProgress | None = None,
+) -> Matching:
+    """Find the wrongly paired rows, and the targets that they belong with.
 
-    scores, norms = np.empty(len(pairs)), np.empty(len(pairs))
-    unseen = np.ones(len(pairs), bool)
-    if left_out:
-        scores[sample.rows], norms[sample.rows] = (
-            judgement.scores[sample.places],
-            judgement.residual_norms[sample.places],
-        )
-        unseen[sample.rows] = False
-    for rows in pairs.chunks(np.flatnonzero(unseen)):
-        tell(f"scoring pair {rows[0]:,} of {len(pairs):,}")
-        scores[rows], norms[rows] = (
-            part.numpy() for part in judgement.scorer.score(pairs.source.take(rows), pairs.target.take(rows))
-        )
-    if not left_out:  # The moved pairs may all be right, and then tell nothing of how a mismatch scores.
-        both = np.concatenate([judgement.scores, scores[sample.distinct]])
-        judgement = replace(judgement, calibration=calibrate(both, judgement.shuffled))
-    probability = judgement.probability(scores, norms)
-    partner, fit_targets, fit_weights = np.full(len(pairs), -1), np.arange(len(pairs)), trust_in(probability)
-    flagged = np.flatnonzero(probability > 0.5)
-    if len(flagged) > 1 and judgement.calibration.share:
-        tell(f"seeking partners for {len(flagged):,} flagged pairs")
-        right = judgement.scores[judgement.own_probability <= 0.5]
-        plausible, settled, sure = np.quantile(right, REPAIR_QUANTILES) if len(right) else [np.inf] * 3
-        least = min(plausible, np.quantile(judgement.shuffled, 0.99))
-        partner[flagged], partner_scores = find_partners(pairs, judgement.scorer, flagged, least, settled)
-        if refit_on_repairs or not left_out:
-            repaired = flagged[partner_scores > (sure if left_out else plausible)]
-            fit_targets[repaired], fit_weights[repaired] = partner[repaired], 1
-    warnings = _warnings(judgement, partner)
-    if judgement.related is False and judgement.fit.y.any():
-        probability = np.ones(len(pairs))
-    return Weighing(
-        pairs, judgement, probability, scores, partner, fit_targets, fit_weights * weights, warnings
+    Parameters
+    ----------
+    source, target : ndarray
+        Finite, with one row for each pair. They may be memory-mapped: only a sample is held at once.
+    rng : Generator
+        Picks that sample from large data.
+    max_rounds : int
+        How often the pairs may be judged anew.
+    refit_on_repairs : bool
+        Whether a flagged row joins the fit with its new partner, if that is sure.
+    sample_weight : ndarray, optional
+    on_progress : callable
+        Is told each stage. `tell` is its name in version 0.2.
+
+    Returns
+    -------
+    Matching
+    """
+    on_progress, max_rounds = tell or on_progress, check_integer("max_rounds", max_rounds)
+    weights = np.ones(len(source)) if sample_weight is None else sample_weight
+    as_given = _judge_sample(source, target, weights, rng, max_rounds, on_progress)
+    judged = _judge_with_offset(as_given, weights, rng, max_rounds, on_progress) or as_given
+    scores, residual_norms = _score_all(judged, on_progress)
+    model, is_offset = judged.model, judged is not as_given
+    if is_offset:  # The moved pairs may all be right, and then tell nothing of how a mismatch scores.
+        assert as_given.sample is not None
+        both = np.concatenate([model.scores, scores[as_given.sample.distinct]])
+        model = replace(model, calibration=calibrate(both, model.shuffled))
+    probability = model.probability(scores, residual_norms)
+    repairs = _repair(judged.pairs, model, probability, is_offset, on_progress)
+
+    fit_targets, trust = np.arange(len(source)), trust_in(probability)
+    if refit_on_repairs or is_offset:
+        fit_targets[repairs.sure_rows], trust[repairs.sure_rows] = repairs.partner[repairs.sure_rows], 1
+    if model.related is False and not model.has_constant_target:
+        probability = np.ones(len(source))
+    warnings = _diagnose(model) or offset_warnings(repairs.partner)
+    return Matching(
+        judged.pairs, model, probability, scores, repairs.partner, fit_targets, trust * weights, warnings
     )
 
 
@@ -106,80 +101,96 @@ def _judge_sample(
     weights: np.ndarray,
     rng: np.random.Generator,
     max_rounds: int,
-    tell: Tell,
-) -> tuple[CentredPairs, Sample, Judgement]:
+    on_progress: OnProgress,
+) -> _Judged:
     sample = draw_sample(source, target, weights, rng)
     if len(sample.distinct) < 2:
         raise InputError("There is only 1 sample: one distinct pair with any weight. Give more pairs.")
 
-    def judged(pairs: CentredPairs) -> tuple[CentredPairs, Sample, Judgement]:
+    def judge(pairs: CentredPairs) -> _Judged:
         x, y = pairs.source.take(sample.distinct), pairs.target.take(sample.distinct)
-        return pairs, sample, judge(x, y, torch.from_numpy(sample.weights).to(x), max_rounds, tell)
+        model = fit_mismatch_model(x, y, torch.from_numpy(sample.weights).to(x), max_rounds, on_progress)
+        return _Judged(pairs, model, sample)
 
-    pairs, _, judgement = found = judged(centre(source, target, sample.distinct))
-    nearly_exact = judgement.typical_residual < NEARLY_EXACT * float(judgement.fit.y.norm(dim=1).median())
-    return judged(pairs.in_float64()) if nearly_exact and pairs.source.dtype is np.float32 else found
-
-
-def _doubt(judgement: Judgement) -> float:
-    return (
-        float(judgement.own_probability.mean())
-        if judgement.related and not judgement.is_inconclusive
-        else 1.0
-    )
+    judged = judge(centre(source, target, sample.distinct))
+    typical_target = float(judged.model.fit.y.norm(dim=1).median())
+    if (
+        judged.model.typical_residual < NEARLY_EXACT * typical_target
+        and judged.pairs.source.dtype is np.float32
+    ):
+        return judge(judged.pairs.in_float64())
+    return judged
 
 
-def _judge_shifted(
-    pairs: CentredPairs, weights: np.ndarray, rng: np.random.Generator, max_rounds: int, tell: Tell
-) -> tuple[CentredPairs, Judgement] | None:
-    """Judge anew with the targets moved by a row or two, if that raises their covariance with the sources."""
-    reach = max(OFFSETS)
-    rows = np.arange(reach, len(pairs) - reach)[:: max(len(pairs) // 4000, 1)]
-
-    def directions(block: Tensor) -> Tensor:
-        block = torch.nn.functional.normalize(block, eps=1e-100 if block.dtype == torch.float64 else 1e-12)
-        return block - block.mean(0)
-
-    x = directions(pairs.source.take(rows))
-    offset = max((0, *OFFSETS), key=lambda k: float((x.T @ directions(pairs.target.take(rows + k))).norm()))
-    kept = slice(reach, len(pairs) - reach)
+def _judge_with_offset(
+    as_given: _Judged, weights: np.ndarray, rng: np.random.Generator, max_rounds: int, on_progress: OnProgress
+) -> _Judged | None:
+    """Judge anew with the targets moved by a row or two. None unless that is clearly better."""
+    pairs = as_given.pairs
+    if len(pairs) < MIN_PAIRS or as_given.model.doubt <= MOSTLY_WRONG:
+        return None
+    offset, kept = likeliest_offset(pairs), slice(REACH, len(pairs) - REACH)
     if offset == 0 or np.count_nonzero(weights[kept]) < MIN_PAIRS:
         return None
     source, target = pairs.source.array, pairs.target.array
-    moved = target[kept.start + offset : kept.stop + offset]
-    found, _, judgement = _judge_sample(source[kept], moved, weights[kept], rng, max_rounds, tell)
-    return found.over(source, target), judgement
+    moved_target = target[kept.start + offset : kept.stop + offset]
+    moved = _judge_sample(source[kept], moved_target, weights[kept], rng, max_rounds, on_progress)
+    if moved.model.doubt >= as_given.model.doubt - OFFSET_GAIN:
+        return None
+    return _Judged(moved.pairs.over(source, target), moved.model, sample=None)
 
 
-def _warnings(judgement: Judgement, partner: np.ndarray) -> list[str]:
-    if not judgement.fit.y.any():
+def _score_all(judged: _Judged, on_progress: OnProgress) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair's score and residual norm. Those that the model saw keep their leave-one-out values."""
+    pairs, model, sample = judged.pairs, judged.model, judged.sample
+    scores, norms, is_unseen = np.empty(len(pairs)), np.empty(len(pairs)), np.ones(len(pairs), bool)
+    if sample is not None:
+        scores[sample.rows] = model.scores[sample.places]
+        norms[sample.rows] = model.residual_norms[sample.places]
+        is_unseen[sample.rows] = False
+    for rows in pairs.chunks(np.flatnonzero(is_unseen)):
+        on_progress(f"scoring pair {rows[0]:,} of {len(pairs):,}")
+        own_scores, own_norms = model.scorer.score(pairs.source.take(rows), pairs.target.take(rows))
+        scores[rows], norms[rows] = own_scores.numpy(), own_norms.numpy()
+    return scores, norms
+
+
+def _repair(
+    pairs: CentredPairs,
+    model: MismatchModel,
+    probability: np.ndarray,
+    is_offset: bool,
+    on_progress: OnProgress,
+) -> _Repairs:
+    partner, flagged = np.full(len(pairs), NO_PARTNER), np.flatnonzero(probability > FLAG_THRESHOLD)
+    if len(flagged) < 2 or not model.calibration.share:
+        return _Repairs(partner, sure_rows=flagged[:0])
+    on_progress(f"seeking partners for {len(flagged):,} flagged pairs")
+    right_scores = model.scores[model.own_probability <= FLAG_THRESHOLD]
+    quantiles = [PLAUSIBLE_QUANTILE, SETTLED_QUANTILE, SURE_QUANTILE]
+    plausible, settled, sure = np.quantile(right_scores, quantiles) if len(right_scores) else [np.inf] * 3
+    least = min(plausible, np.quantile(model.shuffled, BEATS_SHUFFLED))
+    partner[flagged], partner_scores = find_partners(pairs, model.scorer, flagged, least, settled)
+    # After an offset the repairs are nearly all that there is to fit.
+    return _Repairs(partner, sure_rows=flagged[partner_scores > (plausible if is_offset else sure)])
+
+
+def _diagnose(model: MismatchModel) -> list[str]:
+    if model.has_constant_target:
         return ["The target is constant, so the map is too, and the pairs cannot be judged."]
-    if judgement.related is None:
+    if model.related is None:
         return [
             "There are too few distinct pairs to judge them by agreement. Only gross outliers are flagged."
         ]
-    if not judgement.related:
+    if not model.related:
         return [
-            "The two sides seem unrelated: "
-            "the pairs agree no better than shuffled ones, so this map is of no "
+            "The two sides seem unrelated: the pairs agree no better than shuffled ones, "
+            "so this map is of no "
             "use. Check that both files list the same items in the same order, or join them by an id column."
         ]
-    if judgement.is_inconclusive:
+    if model.is_inconclusive:
         return [
             "The two sides agree so weakly that wrong pairs cannot be told from right ones. "
             "Many may be wrong."
         ]
-    warnings = []
-    for offset in OFFSETS:
-        rows = np.flatnonzero((partner >= 0) & (partner == np.arange(len(partner)) + offset))
-        # A slip moves a whole run of rows. Chance does not.
-        run = rows[:-1][np.diff(rows) == 1]
-        if len(run) >= max(10, 0.1 * np.count_nonzero(partner >= 0)):
-            warnings.append(
-                f"The files are off by {'a row' if abs(offset) == 1 else f'{abs(offset)} rows'}: "
-                "from about row "
-                f"{run[0]} to {run[-1] + 1} (counting from 0), source row i belongs with target row "
-                f"i{offset:+d}. "
-                "Look for a header or a dropped line."
-            )
-    return warnings
+    return []

@@ -3,15 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.special import expit
 
+# The scores are pooled into so many bins of equal counts, which makes the fit's cost independent of the data.
 BINS = 400
 # Twice the log-likelihood that a mismatched share must gain over none.
 EVIDENCE = 12.0
 # Below this quantile of the shuffled scores, right pairs may thin out faster.
 KNOT = 0.95
-MAX_SLOPE = 50.0
+# Slopes are in standard deviations of the shuffled scores. The knot lies this many above their median.
+KNOT_DEVIATIONS, MIN_SLOPE, MAX_SLOPE = 1.64, 0.05, 50.0
+# The logarithm of a share that is as good as none.
+NO_SHARE = -30.0
+# The likelihood has several maxima, so it is climbed from a gentle and from a sharp (level, slope).
+STARTS = ((-1, 1), (-8, 3))
+# The first guess of the share keeps away from 0 and 1, where the likelihood is flat.
+GUESSED_SHARES = (1e-4, 0.95)
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Calibration:
     bend: float = 0.0
 
     def probability(self, scores: np.ndarray) -> np.ndarray:
+        """That pairs with these scores are mismatched."""
         beyond = scores - self.knot
         return expit(-self.level - self.slope * beyond - self.bend * np.minimum(beyond, 0))
 
@@ -36,34 +45,39 @@ def calibrate(scores: np.ndarray, shuffled: np.ndarray) -> Calibration:
     for the right pairs that dies out towards low scores. Neither density's own shape is assumed.
     """
     middle, knot = map(float, np.quantile(shuffled, [0.5, KNOT]))
-    spread = (knot - middle) / 1.64 or 1.0
-    pooled = np.concatenate([scores, shuffled]).astype(np.float64)
-    order = np.argsort(pooled)
-    starts = np.unique(np.linspace(0, len(pooled), BINS, endpoint=False).astype(int))
-    totals = np.diff([*starts, len(pooled)])
-    given = np.add.reduceat((order < len(scores)).astype(float), starts)
-    z = (np.add.reduceat(pooled[order], starts) / totals - knot) / spread
-    features = np.stack([np.ones_like(z), z, np.minimum(z, 0)])
-    prior = np.log(len(scores) / len(shuffled))
-
-    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        log_share, log_right = parameters[0], parameters[1:] @ features
-        logits = prior + np.logaddexp(log_share, log_right)
-        error = totals * expit(logits) - given
-        right = error * expit(log_right - log_share)
-        return totals @ np.logaddexp(0, logits) - given @ logits, np.r_[
-            (error - right).sum(), features @ right
-        ]
-
-    def fit(share: float, level: float, slope: float, most: float = 0) -> tuple[float, np.ndarray]:
-        bounds = [(-30, most), (None, None), (0.05, MAX_SLOPE), (0, MAX_SLOPE)]
-        found = minimize(loss, [np.log(share), level, slope, 0], jac=True, method="L-BFGS-B", bounds=bounds)
-        return found.fun, found.x
-
-    guess = np.clip(2 * np.mean(scores < middle), 1e-4, 0.95)
-    value, (log_share, level, *slopes) = min(fit(guess, -1, 1), fit(guess, -8, 3), key=lambda found: found[0])
-    if 2 * (fit(1e-13, 0, 1, most=-30)[0] - value) < EVIDENCE:
+    spread = (knot - middle) / KNOT_DEVIATIONS or 1.0
+    regression = _Regression(scores, shuffled, knot, spread)
+    # A mismatch scores below the shuffled median half of the time.
+    guess = np.log(np.clip(2 * np.mean(scores < middle), *GUESSED_SHARES))
+    best = min((regression.fit(guess, *start) for start in STARTS), key=lambda found: found.fun)
+    without_mismatches = regression.fit(NO_SHARE, level=0, slope=1, max_log_share=NO_SHARE)
+    if 2 * (without_mismatches.fun - best.fun) < EVIDENCE:
         return Calibration()
-    return Calibration(
-        float(np.exp(log_share)), knot, level - log_share, *(slope / spread for slope in slopes)
-    )
+    log_share, level, slope, bend = best.x
+    return Calibration(float(np.exp(log_share)), knot, level - log_share, slope / spread, bend / spread)
+
+
+class _Regression:
+    """The likelihood that each binned score came from a given pair, and not from a shuffled one."""
+
+    def __init__(self, scores: np.ndarray, shuffled: np.ndarray, knot: float, spread: float) -> None:
+        pooled = np.concatenate([scores, shuffled]).astype(np.float64)
+        order = np.argsort(pooled)
+        starts = np.unique(np.linspace(0, len(pooled), BINS, endpoint=False).astype(int))
+        self._totals = np.diff([*starts, len(pooled)])
+        self._given = np.add.reduceat((order < len(scores)).astype(float), starts)
+        beyond_knot = (np.add.reduceat(pooled[order], starts) / self._totals - knot) / spread
+        self._features = np.stack([np.ones_like(beyond_knot), beyond_knot, np.minimum(beyond_knot, 0)])
+        self._prior = np.log(len(scores) / len(shuffled))
+
+    def fit(self, log_share: float, level: float, slope: float, max_log_share: float = 0) -> OptimizeResult:
+        bounds = [(NO_SHARE, max_log_share), (None, None), (MIN_SLOPE, MAX_SLOPE), (0, MAX_SLOPE)]
+        return minimize(self._loss, [log_share, level, slope, 0], jac=True, method="L-BFGS-B", bounds=bounds)
+
+    def _loss(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        log_share, log_right = parameters[0], parameters[1:] @ self._features
+        logits = self._prior + np.logaddexp(log_share, log_right)
+        error = self._totals * expit(logits) - self._given
+        error_of_right = error * expit(log_right - log_share)
+        gradient = np.r_[(error - error_of_right).sum(), self._features @ error_of_right]
+        return self._totals @ np.logaddexp(0, logits) - self._given @ logits, gradient

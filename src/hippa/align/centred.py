@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hippa.errors import InputError
+from hippa.maps import AffineMap
 
 # Numbers in one block, and in the sample on which the pairs are first judged.
 BLOCK_SIZE, SAMPLE_SIZE = 1_500_000, 30_000_000
@@ -17,17 +18,29 @@ SAMPLE_ROWS = (20_000, 100_000)
 SMALL_WORK = 1e8
 # Entries are clipped at this many typical row norms. Such a row is flagged in any case.
 CLIP = 1e6
+# A block has at least so many rows, or its matrix products would be slow. Hashing takes the second at a time.
+MIN_BLOCK_ROWS, HASHED_ROWS = 1024, 2048
+# The centre and the size of a side are judged on so many rows.
+CENTRE_ROWS = 1000
+# Beyond the first size, or below its inverse, sums of squares overflow float64. The second is for float32.
+MAX_SIZE, MAX_FLOAT32_SIZE = 1e60, 1e5
+# float32 also needs columns whose spreads are within this factor of the median one. An entry counts
+# towards its column's spread up to this many typical sizes.
+MAX_FLOAT32_IMBALANCE, SPREAD_CLIP = 100, 10
 
 
 @dataclass(frozen=True)
 class Side:
+    """One side's array, with the centre and the precision in which its rows are read."""
+
     array: np.ndarray
     centre: np.ndarray
     typical_norm: float
     dtype: type[np.floating]
 
     def take(self, rows: np.ndarray) -> Tensor:
-        """In place on the one copy that indexing makes: a pass over a large file is bound by memory."""
+        """These rows, centred and clipped."""
+        # In place on the one copy that indexing makes: a pass over a large file is bound by memory.
         block = torch.from_numpy(
             np.ascontiguousarray(self.array[rows], np.result_type(self.centre, self.dtype))
         )
@@ -38,6 +51,8 @@ class Side:
 
 @dataclass(frozen=True)
 class CentredPairs:
+    """Both sides. Its length is the source's."""
+
     source: Side
     target: Side
 
@@ -45,26 +60,30 @@ class CentredPairs:
         return len(self.source.array)
 
     def chunks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        size = max(BLOCK_SIZE // (len(self.source.centre) + len(self.target.centre)), 1024)
+        """The rows, in pieces that make a block each."""
+        size = max(BLOCK_SIZE // (len(self.source.centre) + len(self.target.centre)), MIN_BLOCK_ROWS)
         return (rows[start : start + size] for start in range(0, len(rows), size))
 
     def in_float64(self) -> "CentredPairs":
-        return CentredPairs(*(replace(side, dtype=np.float64) for side in (self.source, self.target)))
+        """The same pairs, read in double precision."""
+        return CentredPairs(replace(self.source, dtype=np.float64), replace(self.target, dtype=np.float64))
 
     def over(self, source: np.ndarray, target: np.ndarray) -> "CentredPairs":
+        """Other arrays, read around the same centres."""
         return CentredPairs(replace(self.source, array=source), replace(self.target, array=target))
 
     def uncentred(self) -> "CentredPairs":
-        return CentredPairs(
-            *(
-                replace(
-                    side,
-                    centre=0 * side.centre,
-                    typical_norm=side.typical_norm + float(np.abs(side.centre).max()),
-                )
-                for side in (self.source, self.target)
-            )
-        )
+        """The same pairs, read around the origin."""
+
+        def around_origin(side: Side) -> Side:
+            typical_norm = side.typical_norm + float(np.abs(side.centre).max())
+            return replace(side, centre=np.zeros_like(side.centre), typical_norm=typical_norm)
+
+        return CentredPairs(around_origin(self.source), around_origin(self.target))
+
+    def uncentred_map(self, weight: np.ndarray, bias: np.ndarray) -> AffineMap:
+        """The map between the arrays themselves, from one between their centred rows."""
+        return AffineMap(weight, bias + self.target.centre - weight @ self.source.centre)
 
 
 @dataclass(frozen=True)
@@ -80,36 +99,50 @@ class Sample:
 def draw_sample(
     source: np.ndarray, target: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> Sample:
-    """Repeats are merged, since a pair's twin would vouch for it when it is left out."""
+    """As many pairs as fit in memory.
+
+    Repeats are merged, since a twin would vouch for a pair that is left out.
+    """
     rows = np.flatnonzero(weights)
     size = int(np.clip(SAMPLE_SIZE / (source.shape[1] + target.shape[1]), *SAMPLE_ROWS))
     if len(rows) > size:
         rows = np.sort(rng.choice(rows, size, replace=False))
-    hashes = np.zeros(len(rows), np.uint64)
-    for seed, side in enumerate((source, target)):
-        factors = np.random.default_rng(seed).integers(2**63, size=side.shape[1], dtype=np.uint64) * 2 + 1
-        for start in range(0, len(rows), 2048):
-            bits = side[rows[start : start + 2048]].astype(np.float64).view(np.uint64)
-            hashes[start : start + 2048] += (bits ^ (bits >> 32)) @ factors
+    hashes = row_hashes(source, rows, seed=0) + row_hashes(target, rows, seed=1)
     _, first, places = np.unique(hashes, return_index=True, return_inverse=True)
     return Sample(rows[first], np.bincount(places, weights[rows]), rows, places)
 
 
+def row_hashes(array: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
+    """A 64-bit number for each row, which equal rows share."""
+    odd_factors = np.random.default_rng(seed).integers(2**63, size=array.shape[1], dtype=np.uint64) * 2 + 1
+    hashes = np.zeros(len(rows), np.uint64)
+    for start in range(0, len(rows), HASHED_ROWS):
+        bits = array[rows[start : start + HASHED_ROWS]].astype(np.float64).view(np.uint64)
+        hashes[start : start + HASHED_ROWS] = (bits ^ (bits >> 32)) @ odd_factors
+    return hashes
+
+
 def centre(source: np.ndarray, target: np.ndarray, rows: np.ndarray) -> CentredPairs:
-    """Judged on up to 1000 of `rows`. Large, well-scaled data get float32, and all else float64."""
-    sides, plain = [], True
-    for name, array in (("source", source), ("target", target)):
-        some = array[rows[:1000]].astype(np.float64)
-        middle = np.median(some, axis=0).astype(np.result_type(array.dtype, np.float32))
-        deviations = np.abs(some - middle)
-        sizes = deviations.max(1)
-        size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        if not 1e-60 < size < 1e60:
-            raise InputError(
-                f"The {name}'s values vary by about {size:.0e}, which is too extreme. Rescale them."
-            )
-        spreads = np.minimum(deviations, 10 * size).mean(0)
-        plain &= 1e-5 < size < 1e5 and spreads.max() <= 100 * np.median(spreads)
-        sides.append((array, middle, size * array.shape[1] ** 0.5))
-    large = len(rows) * source.shape[1] * max(source.shape[1], target.shape[1]) > SMALL_WORK
-    return CentredPairs(*(Side(*side, np.float32 if large and plain else np.float64) for side in sides))
+    """Find both centres from the first of these rows.
+
+    Large, well-scaled data get float32, and others float64.
+    """
+    sides = [centred_side(name, array, rows) for name, array in (("source", source), ("target", target))]
+    is_large = len(rows) * source.shape[1] * max(source.shape[1], target.shape[1]) > SMALL_WORK
+    pairs = CentredPairs(*sides)
+    return pairs if is_large and all(side.dtype is np.float32 for side in sides) else pairs.in_float64()
+
+
+def centred_side(name: str, array: np.ndarray, rows: np.ndarray) -> Side:
+    """The array around the median of the first of these rows, in float32 if that would do."""
+    some = array[rows[:CENTRE_ROWS]].astype(np.float64)
+    median = np.median(some, axis=0).astype(np.result_type(array.dtype, np.float32))
+    deviations = np.abs(some - median)
+    sizes = deviations.max(1)
+    size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    if not 1 / MAX_SIZE < size < MAX_SIZE:
+        raise InputError(f"The {name}'s values vary by about {size:.0e}, which is too extreme. Rescale them.")
+    spreads = np.minimum(deviations, SPREAD_CLIP * size).mean(0)
+    is_balanced = spreads.max() <= MAX_FLOAT32_IMBALANCE * np.median(spreads)
+    suits_float32 = is_balanced and 1 / MAX_FLOAT32_SIZE < size < MAX_FLOAT32_SIZE
+    return Side(array, median, size * array.shape[1] ** 0.5, np.float32 if suits_float32 else np.float64)

@@ -1,7 +1,7 @@
 """`hippa.RobustAligner`."""
 
 import warnings
-from numbers import Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,89 +10,167 @@ import torch
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hippa.align.adapter import FILE_NAME, Adapter
-from hippa.align.agreement import agreement
-from hippa.align.weighted import adapter_of, robust_map
+from hippa.align.alignment import align, chosen_model
 from hippa.atomic import write_files
 from hippa.data.checks import require_finite, require_size
 from hippa.errors import InputError, check_integer
+from hippa.maps import Map, storage
+from hippa.maps.base import Arrays
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 _ARRAY: dict[str, Any] = {"dtype": [np.float64, np.float32, np.float16], "ensure_all_finite": False}
+# What a fit finds out about each pair, and the type of each.
+FINDINGS = {"mismatch_probability": float, "partner": int}
 
 
 class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """An affine map from X to y that ignores wrongly paired rows, and says which they are.
+    """A map from X to y that ignores wrongly paired rows, and says which they are.
 
-    `orthogonal` restricts the map to a rotation or reflection, plus a shift. `random_state` matters only
-    beyond 20,000 pairs, where it picks the sample by which all are judged.
+    Parameters
+    ----------
+    orthogonal : bool
+        The same as `model="orthogonal"`.
+    random_state : int, RandomState or Generator, optional
+        Beyond 20,000 pairs, it picks the sample by which all are judged.
+    model : {"affine", "orthogonal"}
+        An orthogonal map is a rotation or reflection and a shift.
 
-    After `fit`: `coef_` and `intercept_`; `mismatch_fraction_`; and for each pair `mismatch_probability_`
-    and `partner_`, the row of y that probably belongs to a flagged row of X, or -1.
+    Attributes
+    ----------
+    map_ : Map
+        The fitted map.
+    coef_, intercept_ : ndarray
+        The weight (targets by features) and the bias of an affine or orthogonal map.
+    mismatch_fraction_ : float
+        The estimated share of wrong pairs.
+    mismatch_probability_ : ndarray of shape (n_pairs,)
+        That each pair is wrong. A pair is flagged above 0.5.
+    partner_ : ndarray of shape (n_pairs,)
+        The row of y that probably belongs with a flagged row of X, or -1.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 8))
+    >>> y = X @ rng.normal(size=(8, 12))
+    >>> y[:50] = y[:50][::-1].copy()  # A tenth of the pairs are wrong.
+    >>> aligner = RobustAligner().fit(X, y)
+    >>> round(aligner.mismatch_fraction_, 2), aligner.partner_[:3].tolist()
+    (0.1, [49, 48, 47])
     """
 
-    def __init__(self, orthogonal: bool = False, random_state: RandomState = 0) -> None:
+    mismatch_probability_: np.ndarray
+    partner_: np.ndarray
+
+    def __init__(
+        self, orthogonal: bool = False, random_state: RandomState = 0, model: str = "affine"
+    ) -> None:
         self.orthogonal = orthogonal
         self.random_state = random_state
+        self.model = model
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """A weight of 2 counts a pair twice."""
+        """Find the wrong pairs, and fit the map to the others.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_pairs, n_features)
+        y : array, tensor or data frame of shape (n_pairs, n_targets) or (n_pairs,)
+        sample_weight : array of shape (n_pairs,), optional
+            A weight of 2 counts a pair twice.
+
+        Returns
+        -------
+        self
+        """
+        model = chosen_model(self.model, self.orthogonal)
+        X, target, is_flat = self._validated(X, y)
+        if len(X) != len(target):
+            raise InputError(
+                f"X has {len(X)} rows and y has {len(target)}. Give one row per pair; one may be transposed."
+            )
+        alignment = align(X, target, model, _seed(self.random_state), _weights(sample_weight, len(X)))
+        for warning in alignment.matching.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return self._adopt(alignment.map, alignment.details(), is_flat)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Map the rows of X.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_targets), or (n_rows,) if y was flat
+        """
+        check_is_fitted(self)
+        X = validate_data(self, _plain(X), reset=False, **_ARRAY)
+        require_finite(X, "X")
+        return self.map_(X)[:, 0] if self._is_flat else self.map_(X)
+
+    def save(self, path: str | Path) -> None:
+        """Write the adapter, with no pickle.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file, or a folder in which it becomes adapter.npz.
+        """
+        check_is_fitted(self)
+        details = {name: getattr(self, f"{name}_") for name in FINDINGS}
+        details["orthogonal"] = np.array(chosen_model(self.model, self.orthogonal) == "orthogonal")
+        details["flat"] = np.array(self._is_flat)
+        # A generator's state cannot be kept as a seed, so it loads as None.
+        details["random_state"] = np.array(
+            str(self.random_state) if isinstance(self.random_state, Integral) else ""
+        )
+        if hasattr(self, "feature_names_in_"):
+            details["feature_names"] = self.feature_names_in_.astype(str)
+        is_folder = Path(path).is_dir() or str(path).endswith("/")
+        file = Path(path, storage.ADAPTER_FILE) if is_folder else Path(path)
+        write_files(file.parent, {file.name: storage.to_bytes(self.map_, details)})
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read what `save` or `hippa align` wrote.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, or the folder that holds it.
+
+        Returns
+        -------
+        RobustAligner
+            Fitted.
+        """
+        fitted, details = storage.load_with_details(path)
+        seed = str(details.get("random_state", 0))
+        aligner = cls(
+            bool(details.get("orthogonal", False)), int(seed) if seed.isdecimal() else None, fitted.kind
+        )
+        aligner.n_features_in_ = fitted.source_dim
+        if "feature_names" in details:
+            aligner.feature_names_in_ = details["feature_names"].astype(object)
+        return aligner._adopt(fitted, details, is_flat=bool(details.get("flat", False)))
+
+    def _validated(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Both sides as finite matrices, and whether y was flat."""
         X, y = validate_data(
             self, _plain(X), _plain(y), validate_separately=(_ARRAY, _ARRAY | {"ensure_2d": False})
         )
         target = y.reshape(len(y), -1)
-        if len(X) != len(y):
-            raise InputError(
-                f"X has {len(X)} rows and y has {len(y)}. Give one row per pair; one may be transposed."
-            )
         for name, side in (("X", X), ("y", target)):
             require_size(side)
             require_finite(side, name)
-        rng = np.random.default_rng(_seed(self.random_state))
-        weighing = agreement(X, target, rng.spawn(3)[2], sample_weight=_weights(sample_weight, len(X)))
-        for warning in weighing.warnings:
-            warnings.warn(warning, stacklevel=2)
-        weight, bias = robust_map(weighing, self.orthogonal)
-        return self._adopt(adapter_of(weighing, weight, bias, self.orthogonal), flat=y.ndim == 1)
+        return X, target, y.ndim == 1
 
-    def predict(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        X = validate_data(self, _plain(X), reset=False, **_ARRAY)
-        require_finite(X, "X")
-        return X @ self.coef_.T + self.intercept_
-
-    def save(self, path: str | Path) -> None:
-        """To that file, or as adapter.npz into that folder if it is one."""
-        check_is_fitted(self)
-        details = {
-            name: np.asarray(getattr(self, f"{name}_")) for name in ("mismatch_probability", "partner")
-        }
-        details |= {"orthogonal": np.array(self.orthogonal), "flat": np.array(self.coef_.ndim == 1)}
-        # A generator's state cannot be kept as a seed, so it loads as None.
-        is_seed = isinstance(self.random_state, Real)
-        details["random_state"] = np.array(str(int(self.random_state)) if is_seed else "")  # type: ignore[arg-type]
-        if hasattr(self, "feature_names_in_"):
-            details["feature_names"] = self.feature_names_in_.astype(str)
-        adapter = Adapter(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), details)
-        path = Path(path) / FILE_NAME if Path(path).is_dir() or str(path).endswith("/") else Path(path)
-        write_files(path.parent, {path.name: adapter.to_bytes()})
-
-    @classmethod
-    def load(cls, path: str | Path) -> Self:
-        """What `save` or `hippa align` wrote."""
-        adapter = Adapter.load(path)
-        aligner = cls(orthogonal=bool(adapter.details.get("orthogonal", False)))
-        seed = str(adapter.details.get("random_state", 0))
-        aligner.random_state = int(seed) if seed.isdecimal() else None
-        aligner.n_features_in_ = adapter.weight.shape[1]
-        if "feature_names" in adapter.details:
-            aligner.feature_names_in_ = adapter.details["feature_names"].astype(object)
-        return aligner._adopt(adapter, flat=bool(adapter.details.get("flat", False)))
-
-    def _adopt(self, adapter: Adapter, flat: bool) -> Self:
-        self.coef_, self.intercept_ = (part[0] if flat else part for part in (adapter.weight, adapter.bias))
-        self.mismatch_probability_ = adapter.details.get("mismatch_probability", np.empty(0))
-        self.partner_ = adapter.details.get("partner", np.empty(0, int))
+    def _adopt(self, fitted: Map, details: Arrays, is_flat: bool) -> Self:
+        self.map_, self._is_flat = fitted, is_flat
+        for name in ("coef_", "intercept_"):  # Those of an earlier fit.
+            self.__dict__.pop(name, None)
+        if (parts := fitted.affine_parts()) is not None:
+            self.coef_, self.intercept_ = (part[0] if is_flat else part for part in parts)
+        for name, dtype in FINDINGS.items():
+            setattr(self, f"{name}_", details.get(name, np.empty(0, dtype)))
         self.mismatch_fraction_ = float(self.mismatch_probability_.mean()) if len(self.partner_) else np.nan
         return self
 

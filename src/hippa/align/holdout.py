@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from hippa.align.agreement import Weighing, agreement
-from hippa.align.centred import draw_sample
+from hippa.align.alignment import Alignment, align
+from hippa.align.centred import CentredPairs, draw_sample
 from hippa.align.ridge_fit import RidgeFit
-from hippa.align.weighted import robust_map
+from hippa.maps import Map
 from hippa.scores import MAX_GALLERY, r_squared, top1
 
+# With fewer pairs a score says little. More than the second would only cost time.
 MIN_PAIRS, MAX_PAIRS = 100, 12_000
+HELD_OUT_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -23,33 +24,32 @@ class HeldOut:
     scores: dict[str, dict[str, float]]
 
 
-def held_out_quality(weighing: Weighing, orthogonal: bool, rng: np.random.Generator) -> HeldOut | None:
-    """Fit both maps anew without a fifth of the distinct pairs, and judge them on that fifth."""
-    pairs = weighing.pairs
-    rows = draw_sample(pairs.source.array, pairs.target.array, np.ones(len(pairs)), rng).distinct[:MAX_PAIRS]
-    if len(rows) < MIN_PAIRS:
+def held_out_quality(alignment: Alignment, rng: np.random.Generator) -> HeldOut | None:
+    """Align again without a fifth of the distinct pairs, and judge that map and plain ridge on the fifth."""
+    matching = alignment.matching
+    source, target = matching.pairs.source.array, matching.pairs.target.array
+    rows = draw_sample(source, target, np.ones(len(source)), rng).distinct[:MAX_PAIRS]
+    test, train = np.split(rows, [min(int(HELD_OUT_SHARE * len(rows)), MAX_GALLERY)])
+    is_trusted = ~matching.flagged[test]
+    if len(rows) < MIN_PAIRS or is_trusted.sum() < 2 or matching.model.has_constant_target:
         return None
-    test, train = np.split(rows, [min(len(rows) // 5, MAX_GALLERY)])
-    trusted = torch.from_numpy(~weighing.flagged[test])
-    if trusted.sum() < 2 or not weighing.judgement.fit.y.any():
-        return None
-    weight, bias = robust_map(
-        agreement(pairs.source.array[train], pairs.target.array[train], rng), orthogonal
-    )
-    x, y = (torch.from_numpy(side.array[test].astype(np.float64)) for side in (pairs.source, pairs.target))
-    known = pairs.source.take(train), pairs.target.take(train)
-    ridge = RidgeFit(*known, known[0].new_ones(len(train)))
-    plain = (pairs.source.take(test) - ridge.x_mean) @ ridge.weight.T + ridge.y_mean
-    predictions = {
-        "hippa": x @ weight.T + bias,
-        "ridge": plain.double() + torch.from_numpy(pairs.target.centre),
+    maps = {
+        "hippa": align(source[train], target[train], alignment.model).map,
+        "ridge": _plain_ridge(matching.pairs, train),
     }
-    scores = {
-        method: {
-            "top1_all": top1(prediction, y),
-            "top1_trusted": top1(prediction[trusted], y[trusted]),
-            "r2_trusted": r_squared(prediction[trusted], y[trusted]),
+    test_source, test_target = source[test].astype(np.float64), target[test].astype(np.float64)
+    scores = {}
+    for method, fitted in maps.items():
+        prediction = fitted(test_source)
+        scores[method] = {
+            "top1_all": top1(prediction, test_target),
+            "top1_trusted": top1(prediction[is_trusted], test_target[is_trusted]),
+            "r2_trusted": r_squared(prediction[is_trusted], test_target[is_trusted]),
         }
-        for method, prediction in predictions.items()
-    }
-    return HeldOut(len(test), int(trusted.sum()), scores)
+    return HeldOut(len(test), int(is_trusted.sum()), scores)
+
+
+def _plain_ridge(pairs: CentredPairs, rows: np.ndarray) -> Map:
+    source, target = pairs.source.take(rows), pairs.target.take(rows)
+    fit = RidgeFit(source, target, source.new_ones(len(rows)))
+    return pairs.uncentred_map(fit.weight.double().numpy(), fit.bias.double().numpy())

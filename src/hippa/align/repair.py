@@ -1,6 +1,7 @@
 """Finding the right partners of flagged pairs, among the flagged pairs' targets."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,8 +9,11 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from hippa.align.centred import CentredPairs
+from hippa.align.matching import NO_PARTNER
+from hippa.align.offsets import OFFSETS
 from hippa.align.scorer import Scorer, best_scores
 
+# Each source keeps so many targets from each tile, for when its best ones go to other sources.
 CANDIDATES = 8
 # Beyond this many flagged pairs, targets are grouped into cells and each source searches only a few.
 MAX_EXHAUSTIVE, CELL_ROWS, WIDE_SEARCH = 20_000, 1000, 4
@@ -17,10 +21,24 @@ MAX_EXHAUSTIVE, CELL_ROWS, WIDE_SEARCH = 20_000, 1000, 4
 NARROW_YIELD, WIDE_YIELD = 0.3, 0.15
 # If fewer sources than this find a strong target, the partners are not in the file.
 FUTILE = 0.01
+# Scores are computed for so many sources and so many targets at a time.
 TILE = 2048
-OFFSETS = (1, -1, 2, -2)
+# An offset is tried on so many rows, and is followed if it raises the score of this share of them.
+OFFSET_ROWS, OFFSET_WINS = 2000, 0.55
+# The cells need only be rough.
+K_MEANS_STEPS = 5
 
-Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class Edges(NamedTuple):
+    """Candidate matches: source rows, target rows, and the score of each match."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    scores: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "Edges":
+        """Those that an index or a mask picks."""
+        return Edges(self.sources[chosen], self.targets[chosen], self.scores[chosen])
 
 
 def find_partners(
@@ -30,49 +48,46 @@ def find_partners(
 
     Many rows are searched in waves. A match that alone passes `settled_score` leaves, so each is cheaper.
     """
-    partner, score = np.full(len(pairs), -1), np.full(len(pairs), np.nan)
+    partner, score = np.full(len(pairs), NO_PARTNER), np.full(len(pairs), np.nan)
     sources = targets = flagged
-    edges, cells = [*_neighbour_edges(pairs, scorer, flagged)], 1
+    found, cells = [*_neighbour_edges(pairs, scorer, flagged)], 1
     while True:
         for group in _groups(pairs, scorer, sources, targets, cells):
-            edges += _best_edges(pairs, scorer, *group, least_score)
-        ends, others, scores = (np.concatenate(column) for column in zip(*edges, strict=True))
-        chosen = _greedy_matching(ends, others, scores, least_score)
-        settled = _unrivalled(chosen, ends, others, scores > settled_score)
-        share = len(settled) / len(sources)
-        futile = np.count_nonzero(scores > settled_score) < FUTILE * len(sources)
-        spent = cells > 1 and share < WIDE_YIELD
-        last = len(sources) <= MAX_EXHAUSTIVE or share == 1 or futile or spent
-        kept = chosen if last else settled
-        partner[ends[kept]], score[ends[kept]] = others[kept], scores[kept]
-        if last:
+            found += _best_edges(pairs, scorer, *group, least_score)
+        edges = Edges(*map(np.concatenate, zip(*found, strict=True)))
+        chosen = _greedy_matching(edges, least_score)
+        settled = _unrivalled(chosen, edges, settled_score)
+        settled_share = len(settled.sources) / len(sources)
+        is_futile = np.count_nonzero(edges.scores > settled_score) < FUTILE * len(sources)
+        is_spent = cells > 1 and settled_share < WIDE_YIELD
+        is_last = len(sources) <= MAX_EXHAUSTIVE or settled_share == 1 or is_futile or is_spent
+        kept = chosen if is_last else settled
+        partner[kept.sources], score[kept.sources] = kept.targets, kept.scores
+        if is_last:
             return partner[flagged], score[flagged]
-        sources, targets = sources[partner[sources] < 0], targets[~np.isin(targets, others[kept])]
-        still_open = np.isin(ends, sources) & np.isin(others, targets)
-        edges = [(ends[still_open], others[still_open], scores[still_open])]
-        cells = cells if share > NARROW_YIELD else WIDE_SEARCH
+        sources, targets = sources[partner[sources] == NO_PARTNER], targets[~np.isin(targets, kept.targets)]
+        found = [edges.where(np.isin(edges.sources, sources) & np.isin(edges.targets, targets))]
+        cells = cells if settled_share > NARROW_YIELD else WIDE_SEARCH
 
 
-def _greedy_matching(
-    sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, least: float
-) -> np.ndarray:
-    """The chosen edges. Each round takes those that are the best of both their ends."""
-    order = np.flatnonzero((scores > least) & (sources != targets))
+def _greedy_matching(edges: Edges, least_score: float) -> Edges:
+    """Each round takes the edges that are the best of both their ends."""
+    sources, targets, scores = edges
+    order = np.flatnonzero((scores > least_score) & (sources != targets))
     order, chosen = order[np.argsort(-scores[order], kind="stable")], [order[:0]]
     while len(order):
-        chosen.append(best := order[_first_of_its_kind(sources[order]) & _first_of_its_kind(targets[order])])
+        best = order[_first_of_its_kind(sources[order]) & _first_of_its_kind(targets[order])]
+        chosen.append(best)
         order = order[~np.isin(sources[order], sources[best]) & ~np.isin(targets[order], targets[best])]
-    return np.concatenate(chosen)
+    return edges.where(np.concatenate(chosen))
 
 
-def _unrivalled(
-    chosen: np.ndarray, sources: np.ndarray, targets: np.ndarray, strong: np.ndarray
-) -> np.ndarray:
+def _unrivalled(chosen: Edges, edges: Edges, strong_score: float) -> Edges:
     """The strong ones whose source has no other strong target. Where one look-alike is, there are several."""
-    match = np.full(sources.max(initial=0) + 1, -1)
-    match[sources[chosen]] = targets[chosen]
-    rivalled = sources[strong & (match[sources] != targets)]
-    return chosen[strong[chosen] & ~np.isin(sources[chosen], rivalled)]
+    match = np.full(edges.sources.max(initial=0) + 1, NO_PARTNER)
+    match[chosen.sources] = chosen.targets
+    rivalled = edges.sources[(edges.scores > strong_score) & (match[edges.sources] != edges.targets)]
+    return chosen.where((chosen.scores > strong_score) & ~np.isin(chosen.sources, rivalled))
 
 
 def _first_of_its_kind(rows: np.ndarray) -> np.ndarray:
@@ -85,18 +100,19 @@ def _neighbour_edges(pairs: CentredPairs, scorer: Scorer, flagged: np.ndarray) -
     """Where cells could hide a partner, the next rows are tried too: files are often off by a row."""
     for offset in OFFSETS if len(flagged) > MAX_EXHAUSTIVE else ():
         rows = flagged[np.isin(flagged + offset, flagged)]
-        some = rows[:: max(len(rows) // 2000, 1)]
+        some = rows[:: max(len(rows) // OFFSET_ROWS, 1)]
         if len(some) and _mostly_better(pairs, scorer, some, offset):
             for chunk in pairs.chunks(rows):
-                yield chunk, chunk + offset, _scores(pairs, scorer, chunk, offset)
+                yield Edges(chunk, chunk + offset, _scores(pairs, scorer, chunk, offset))
 
 
 def _mostly_better(pairs: CentredPairs, scorer: Scorer, rows: np.ndarray, offset: int) -> bool:
-    return bool(np.mean(_scores(pairs, scorer, rows, offset) > _scores(pairs, scorer, rows, 0)) > 0.55)
+    return bool(np.mean(_scores(pairs, scorer, rows, offset) > _scores(pairs, scorer, rows, 0)) > OFFSET_WINS)
 
 
 def _scores(pairs: CentredPairs, scorer: Scorer, rows: np.ndarray, offset: int) -> np.ndarray:
-    return scorer.score(pairs.source.take(rows), pairs.target.take(rows + offset))[0].numpy()
+    scores, _ = scorer.score(pairs.source.take(rows), pairs.target.take(rows + offset))
+    return scores.numpy()
 
 
 def _best_edges(
@@ -108,7 +124,7 @@ def _best_edges(
         for tile, coordinates in tiles:
             best, columns = (part.numpy() for part in best_scores(predictions, *coordinates, CANDIDATES))
             good = best > least_score
-            yield rows[good.nonzero()[0]], tile[columns[good]], best[good]
+            yield Edges(rows.repeat(good.sum(1)), tile[columns[good]], best[good])
 
 
 def _tiles(rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -127,7 +143,7 @@ def _groups(
         pairs.source.take(sources[:: len(sources) // MAX_EXHAUSTIVE][: 2 * MAX_EXHAUSTIVE])
     )
     centres = normalize(some[torch.linspace(0, len(some) - 1, count).long()])
-    for _ in range(5):
+    for _ in range(K_MEANS_STEPS):
         centres = normalize(torch.zeros_like(centres).index_add_(0, (some @ centres.T).argmax(1), some))
 
     from_source, from_target = scorer.along(centres)

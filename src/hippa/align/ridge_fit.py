@@ -7,9 +7,22 @@ from torch import Tensor
 
 from hippa.problems.ridge import least_gcv_penalty
 
+# One less a row's leverage is held above this, so that a row which a fit interpolates stays finite.
+MIN_SPARE = 1e-3
+
 
 class RidgeFit:
-    """Minimizes sum w ||W x + b - y||^2 + penalty ||W||^2, at the penalty that cross-validation prefers."""
+    """Minimizes sum w ||W x + b - y||^2 + penalty ||W||^2, at the penalty that cross-validation prefers.
+
+    Attributes
+    ----------
+    weight, bias : Tensor
+    penalty : float
+    x, y : Tensor
+        The rows, less their weighted means `x_mean` and `y_mean`.
+    total, rows : float
+        The sum of the `weights`, and the effective number of rows.
+    """
 
     def __init__(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
         self.weights, self.total = weights, float(weights.sum())
@@ -26,6 +39,7 @@ class RidgeFit:
         self.penalty = least_gcv_penalty(self._spectrum, moments.square().sum(1), energy, self.rows - 1)
         rotated = moments / (self._spectrum + self.penalty)[:, None]
         self.weight = (self._basis @ rotated).T.to(x.dtype)
+        self.bias = self.y_mean - self.weight @ self.x_mean
 
     def weighted(self, matrix: Tensor) -> Tensor:
         """Its rows that have any weight, times the weight's root."""
@@ -44,8 +58,11 @@ class RidgeFit:
     @cached_property
     def spare(self) -> Tensor:
         """One less each row's leverage."""
-        return (1 - self.weights * torch.linalg.vector_norm(self.coordinates, dim=1).square()).clamp_min(1e-3)
+        return (1 - self.weights * torch.linalg.vector_norm(self.coordinates, dim=1).square()).clamp_min(
+            MIN_SPARE
+        )
 
     @cached_property
     def left_out_residuals(self) -> Tensor:
+        """Each row's residual under the fit that leaves it out."""
         return torch.addmm(self.y, self.x, self.weight.T, alpha=-1).div_(self.spare[:, None])

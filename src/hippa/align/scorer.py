@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
-from hippa.align.ridge_fit import RidgeFit
+from hippa.align.ridge_fit import MIN_SPARE, RidgeFit
 from hippa.numerics import norm
 
 # Student's degrees of freedom. They matter only where the target has few columns.
@@ -28,18 +28,10 @@ class Scorer:
 
     def __init__(self, fit: RidgeFit) -> None:
         self.weight, self.x_mean, self.y_mean = fit.weight, fit.x_mean, fit.y_mean
-        noise, whole = (
-            (rows.T @ rows).double() / fit.total
-            for rows in map(fit.weighted, (fit.left_out_residuals, fit.y))
-        )
-        floor = (SHRINKAGE + len(noise) / fit.rows) * float(whole.diagonal().mean()) or 1.0
-        identity = torch.eye(len(noise), dtype=torch.float64)
-        self._by_noise, self._by_whole = (
-            torch.linalg.solve_triangular(
-                torch.linalg.cholesky(part + floor * identity), identity, upper=False
-            ).T.to(fit.x.dtype)
-            for part in (noise, whole)
-        )
+        noise, spread = covariance(fit, fit.left_out_residuals), covariance(fit, fit.y)
+        floor = (SHRINKAGE + len(noise) / fit.rows) * float(spread.diagonal().mean()) or 1.0
+        self._by_noise = whitening(noise, floor).to(fit.x.dtype)
+        self._by_spread = whitening(spread, floor).to(fit.x.dtype)
         self._whitened_map = self.weight.T @ self._by_noise
 
     def targets(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,9 +39,10 @@ class Scorer:
         return (y - self.y_mean) @ self._by_noise, self._numerators(y)
 
     def _numerators(self, y: Tensor) -> Tensor:
-        return vector_norm((y - self.y_mean) @ self._by_whole, dim=1).square() + FREEDOM
+        return vector_norm((y - self.y_mean) @ self._by_spread, dim=1).square() + FREEDOM
 
     def predictions(self, x: Tensor) -> Tensor:
+        """The mapped sources, in coordinates in which the residuals are white."""
         return (x - self.x_mean) @ self._whitened_map
 
     def along(self, directions: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
@@ -60,17 +53,15 @@ class Scorer:
     def score(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Scores and residual norms, for pairs that the fit did not see."""
         residuals = torch.addmm(y - self.y_mean, x - self.x_mean, self.weight.T, alpha=-1)
-        numerators = self._numerators(y)
-        return _score(numerators, vector_norm(residuals @ self._by_noise, dim=1).square()), vector_norm(
-            residuals, dim=1
-        )
+        squared_distances = vector_norm(residuals @ self._by_noise, dim=1).square()
+        return _score(self._numerators(y), squared_distances), vector_norm(residuals, dim=1)
 
     def p_value(self, fit: RidgeFit) -> float:
         """The chance that unrelated sides would agree this well: Mantel's test, by its first two moments.
 
         It asks whether rows with similar sources have similar targets.
         """
-        u, v = fit.weighted(fit.coordinates), fit.weighted(fit.y @ self._by_whole)
+        u, v = fit.weighted(fit.coordinates), fit.weighted(fit.y @ self._by_spread)
         if not (u.any() and v.any()):
             return 1.0
         u, v = u / vector_norm(u), v / vector_norm(v)
@@ -92,12 +83,14 @@ class Scorer:
         """
         shares = fit.weights / fit.total
         targets, numerators = self.targets(y)
-        numerators = (numerators - FREEDOM) / (1 - shares * (numerators - FREEDOM)).clamp_min(1e-3) + FREEDOM
+        numerators = (numerators - FREEDOM) / (1 - shares * (numerators - FREEDOM)).clamp_min(
+            MIN_SPARE
+        ) + FREEDOM
         residuals = fit.left_out_residuals @ self._by_noise
         predictions = targets - residuals
         sizes = vector_norm(residuals, dim=1).square()
         # Sherman and Morrison: without row j, a squared distance gains this times <a, residual j>^2.
-        gains = shares / (1 - shares * sizes).clamp_min(1e-3)
+        gains = shares / (1 - shares * sizes).clamp_min(MIN_SPARE)
 
         def shuffled(rows: Tensor | slice, shift: int) -> Tensor:
             others, own = torch.arange(len(y)).roll(shift)[rows], residuals[rows]
@@ -107,6 +100,19 @@ class Scorer:
             return _score(numerators[rows], squared)
 
         return _score(numerators, sizes + gains * sizes.square()), shuffled
+
+
+def covariance(fit: RidgeFit, rows: Tensor) -> Tensor:
+    """Of rows that are centred, under the fit's weights, in float64."""
+    weighted = fit.weighted(rows)
+    return (weighted.T @ weighted).double() / fit.total
+
+
+def whitening(covariance: Tensor, floor: float) -> Tensor:
+    """The matrix that makes rows white, given their covariance and a `floor` to add to its diagonal."""
+    identity = torch.eye(len(covariance), dtype=torch.float64)
+    factor = torch.linalg.cholesky(covariance + floor * identity)
+    return torch.linalg.solve_triangular(factor, identity, upper=False).T
 
 
 def best_scores(

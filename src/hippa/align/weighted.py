@@ -1,132 +1,102 @@
-"""The distillation problem under agreement weights, streamed from arrays of any size."""
+"""The distillation problem under a matching's weights, streamed from arrays of any size."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from copy import copy
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.align.adapter import Adapter
-from hippa.align.agreement import Weighing
+from hippa.align.matching import Matching
+from hippa.align.mismatch_model import FLAG_THRESHOLD
 from hippa.errors import InputError
-from hippa.losses import Huber, RadialLoss
-from hippa.losses.constants import Constants, unproved
+from hippa.losses import RadialLoss
+from hippa.maps import AffineMap
 from hippa.problems.base import Point
 from hippa.problems.distillation import Block, Distillation, require_loss
-from hippa.solvers.minimize import minimize
 
 # The loss's scale comes from this multiple of the trusted residuals, so that it spares the right pairs.
 SCALE_MARGIN = 3.0
 # Retrieval gains from less shrinkage than minimizes the squared error, and R^2 hardly suffers.
 RIDGE_SHARE = 0.5
+# Pairs with more numbers than this are read again on each pass.
 MAX_CACHED_NUMBERS = 30_000_000
-REFERENCE_ROWS = 1000
+# The variable's units come from so many pairs, of those with this share of the largest weight.
+REFERENCE_ROWS, REFERENCE_WEIGHT = 1000, 1e-3
 
 
-def scale_sample(weighing: Weighing) -> Tensor:
-    judgement = weighing.judgement
-    norms = judgement.residual_norms[
-        judgement.own_probability <= np.maximum(judgement.own_probability.min(), 0.5)
-    ]
-    return SCALE_MARGIN * torch.from_numpy(norms).clamp_min(judgement.typical_residual / SCALE_MARGIN)
+def scale_sample(matching: Matching) -> Tensor:
+    """The residual norms from which a loss's scale is chosen, once the wrong pairs are known."""
+    model = matching.model
+    is_trusted = model.own_probability <= max(model.own_probability.min(), FLAG_THRESHOLD)
+    norms = torch.from_numpy(model.residual_norms[is_trusted])
+    return SCALE_MARGIN * norms.clamp_min(model.typical_residual / SCALE_MARGIN)
 
 
-class WeightedDistillation(Distillation):
-    """The base class holds only a few trusted pairs, which fix the variable's units."""
+class WeightedDistillation:
+    """The weighted mean of loss(W z + b - t) over a matching's pairs, plus ridge ||W||^2 / 2.
+
+    Parameters
+    ----------
+    matching : Matching
+    loss : RadialLoss
+    intercept : bool
+    ridge : float, optional
+        By default it follows from the penalty that cross-validation chose for the matching.
+
+    Attributes
+    ----------
+    reference : Distillation
+        The same problem on a few trusted pairs. It fixes the variable's units, and a pass over it is short.
+    """
 
     def __init__(
-        self, weighing: Weighing, loss: RadialLoss, intercept: bool = True, ridge: float | None = None
+        self, matching: Matching, loss: RadialLoss, intercept: bool = True, ridge: float | None = None
     ) -> None:
         if not require_loss(loss).isotropic:
             raise InputError("Agreement weights need a radial loss. Use loss=huber or loss=sqc.")
-        self._weighing, fit = weighing, weighing.judgement.fit
-        self._pairs = weighing.pairs if intercept else weighing.pairs.uncentred()
-        self._used = np.flatnonzero(weighing.fit_weights)
-        total = float(weighing.fit_weights.sum())
+        self._matching, fit = matching, matching.model.fit
+        self._pairs = matching.pairs if intercept else matching.pairs.uncentred()
+        self._rows = np.flatnonzero(matching.fit_weights)
+        self._total_weight = float(matching.fit_weights.sum())
         if ridge is None:
-            typical_weight = float(
-                loss.weight(torch.tensor(weighing.judgement.typical_residual, dtype=torch.float64))
-            )
-            ridge = RIDGE_SHARE * fit.penalty * typical_weight / total
-        trusted = (fit.weights >= fit.weights.max() / 1e3).nonzero()[:REFERENCE_ROWS, 0]
-        super().__init__(fit.x[trusted] + fit.x_mean, fit.y[trusted] + fit.y_mean, loss, intercept, ridge)
-        self._rows = total
-        small = len(self._used) * (fit.x.shape[1] + fit.y.shape[1]) <= MAX_CACHED_NUMBERS
-        self._cached = list(self._stream()) if small else None
+            typical_weight = loss.weight(torch.tensor(matching.model.typical_residual, dtype=torch.float64))
+            ridge = RIDGE_SHARE * fit.penalty * float(typical_weight) / self._total_weight
+        trusted = (fit.weights >= REFERENCE_WEIGHT * fit.weights.max()).nonzero()[:REFERENCE_ROWS, 0]
+        self.reference = Distillation(
+            fit.x[trusted] + fit.x_mean, fit.y[trusted] + fit.y_mean, loss, intercept, ridge
+        )
+        is_small = len(self._rows) * (fit.x.shape[1] + fit.y.shape[1]) <= MAX_CACHED_NUMBERS
+        self._cached = list(self._stream()) if is_small else None
+
+    def __len__(self) -> int:
+        return len(self._rows)
 
     def evaluate(self, x: Tensor) -> Point:
-        # What the base class would certify is a problem with no weights.
-        return replace(super().evaluate(x), certificates=None, in_float64=None)
-
-    def miniature(self) -> Distillation:
-        """A problem of the same kind and variable, on which a pass is short."""
-        return Distillation(self.source, self.target, self.loss)
+        """One pass over all the pairs that have any weight."""
+        return self.reference.evaluate_blocks(x, self._blocks, self._total_weight)
 
     def start(self) -> Tensor:
-        """The map by which the pairs were judged."""
-        fit = self._weighing.judgement.fit
-        return super().pack(fit.weight, fit.y_mean - fit.weight @ fit.x_mean)
+        """The variable of the map by which the pairs were judged."""
+        fit = self._matching.model.fit
+        return self.reference.pack(fit.weight, fit.bias)
 
-    def unpack(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """In float64, in which a large offset keeps its digits."""
-        return self._uncentred(*(part.double() for part in super().unpack(x)))
+    def to_map(self, x: Tensor) -> AffineMap:
+        """The map that the variable stands for, in float64, in which a large offset keeps its digits."""
+        weight, bias = (part.double().numpy() for part in self.reference.unpack(x))
+        return self._pairs.uncentred_map(weight, bias)
 
-    def _uncentred(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
-        source, target = (
-            torch.from_numpy(side.centre).double() for side in (self._pairs.source, self._pairs.target)
-        )
-        return weight, bias + target - weight @ source
-
-    def anneal(self, x: Tensor) -> bool:
-        """The weights have already set the scale by the right pairs' noise."""
-        return False
-
-    def stages_left(self) -> int:
-        return 0
-
-    def constants(self, start: Tensor | None = None) -> Constants:
-        return unproved("The paper's problem has no weights on the pairs.")
-
-    def orthogonal_map(self) -> tuple[Tensor, Tensor]:
-        """Weighted Procrustes: orthonormal columns, or rows if the target is the narrower side."""
-        moments = torch.zeros(self.target.shape[1] + 1, self.source.shape[1], dtype=torch.float64)
-        for source, target, weights in self._blocks():
-            assert weights is not None
-            moments += (
-                torch.cat([target, torch.ones_like(target[:, :1])], 1).T
-                @ (source * weights[:, None])
-                / self._rows
-            )
-        source_mean, target_mean = moments[-1, :-1], moments[:-1, -1] / self._unit
-        left, _, right = torch.linalg.svd(
-            moments[:-1, :-1] - torch.outer(target_mean, source_mean), full_matrices=False
-        )
-        weight = left @ right
-        # The blocks' own centre may be in float32, and the map must stay orthogonal in float64.
-        source_mean, target_mean = source_mean + self._source_mean, target_mean + self._target_mean
-        return self._uncentred(weight, target_mean - weight @ source_mean)
+    def on_rows(self, rows: Tensor) -> Self:
+        """An estimate of the objective from these of its pairs, in the same variable."""
+        part = copy(self)
+        part._rows, part._cached = self._rows[rows.numpy()], None
+        part._total_weight = self._total_weight * len(rows) / len(self)
+        return part
 
     def _blocks(self) -> Iterable[Block]:
         return self._stream() if self._cached is None else self._cached
 
     def _stream(self) -> Iterator[Block]:
-        for rows in self._pairs.chunks(self._used):
-            source, target = (
-                self._pairs.source.take(rows),
-                self._pairs.target.take(self._weighing.fit_targets[rows]),
-            )
-            yield *self._design(source, target), torch.from_numpy(self._weighing.fit_weights[rows]).to(source)
-
-
-def robust_map(weighing: Weighing, orthogonal: bool) -> tuple[Tensor, Tensor]:
-    """The weight and bias that conf/align.yaml gives, without the platform. A test holds the two equal."""
-    problem = WeightedDistillation(weighing, Huber.calibrated(scale_sample(weighing), quantile=0.5))
-    if orthogonal:
-        return problem.orthogonal_map()
-    return problem.unpack(minimize(problem, problem.start(), max_steps=1).x)
-
-
-def adapter_of(weighing: Weighing, weight: Tensor, bias: Tensor, orthogonal: bool) -> Adapter:
-    details = {"mismatch_probability": weighing.probability, "partner": weighing.partner}
-    return Adapter(weight.numpy(), bias.numpy(), details | {"orthogonal": np.array(orthogonal)})
+        for source, target, weights in self._matching.weighted_blocks(self._rows, self._pairs):
+            yield *self.reference.design(source, target), weights

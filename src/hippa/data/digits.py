@@ -1,49 +1,100 @@
-"""Hidden features of two small networks, trained apart on scikit-learn's digits."""
+"""scikit-learn's digits, with the hidden features of small networks that are trained here and cached."""
 
+import hashlib
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from zipfile import BadZipFile
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hippa.atomic import atomic_path
 from hippa.data.pairs import Dataset, Head, Pairs, hold_out
 from hippa.paths import cache_folder
 
 STUDENT_LAYERS, TEACHER_LAYERS = (64,), (256, 128)
-CACHE_NAME = "digits-v2.npz"  # A change to the networks needs a new name.
+IMAGES, BRIGHTEST = 1797, 16
+LEARNING_RATE, EPOCHS = 3e-3, 40
+# A change to the networks needs new names.
+CACHE_NAME, TEACHER_CACHE_NAME = "digits-v2.npz", "digits-teacher-v1-{}.npz"
+Arrays = dict[str, np.ndarray]
 
 
 def digits(rng: np.random.Generator, test_share: float = 0.2) -> Dataset:
-    """The same two networks serve every seed, which picks only the held-out rows."""
-    cache = cache_folder() / CACHE_NAME
-    try:
-        with cache.open("rb") as file:
-            arrays = dict(np.load(file))
-    except (OSError, ValueError, EOFError, BadZipFile):
-        arrays = _train_networks()
-        # An unwritable cache costs only time.
-        with suppress(OSError, ValueError), atomic_path(cache) as scratch:
-            np.savez(scratch, allow_pickle=False, **arrays)
+    """The data set `data=digits`: the last hidden layers of a small and a larger network.
+
+    The same two networks serve every seed, which picks only the held-out rows.
+    """
+    arrays = _cached(CACHE_NAME, _two_networks)
     data = hold_out(Pairs(arrays["source"], arrays["target"], arrays["labels"]), test_share, rng)
     return replace(data, head=Head(arrays["head_weight"], arrays["head_bias"]))
 
 
-def _train_networks() -> dict[str, np.ndarray]:
-    # Imported here, because a cached run has no use for it.
-    from sklearn.datasets import load_digits
+def digits_pixels(rng: np.random.Generator, test_share: float = 0.2) -> Dataset:
+    """The data set `data=digits_pixels`: 8 x 8 images, and a teacher's last hidden layer for each.
+
+    Each split has its own teacher, which never sees the held-out images.
+    """
+    numbers = np.arange(IMAGES)[:, None]
+    split = hold_out(Pairs(numbers, numbers), test_share, rng)
+    train_rows = split.train.source[:, 0].astype(np.int64)
+    name = TEACHER_CACHE_NAME.format(hashlib.sha256(train_rows.tobytes()).hexdigest()[:16])
+    arrays = _cached(name, lambda: _teacher(train_rows))
+    pairs = Pairs(arrays["images"], arrays["features"], arrays["labels"])
+    return Dataset(
+        train=pairs.take(train_rows),
+        start=np.zeros((pairs.target.shape[1], pairs.source.shape[1])),
+        test=split.test and pairs.take(split.test.source[:, 0].astype(np.int64)),
+        head=Head(arrays["head_weight"], arrays["head_bias"]),
+    )
+
+
+def _cached(name: str, make: Callable[[], Arrays]) -> Arrays:
+    path = cache_folder() / name
+    try:
+        with path.open("rb") as file:
+            return dict(np.load(file))
+    except (OSError, ValueError, EOFError, BadZipFile):
+        arrays = make()
+    with suppress(OSError, ValueError), atomic_path(path) as scratch:  # An unwritable cache costs only time.
+        np.savez_compressed(scratch, allow_pickle=False, **arrays)
+    return arrays
+
+
+def _two_networks() -> Arrays:
+    images, labels = _images()
+    source, _ = _train(images, labels, slice(None), STUDENT_LAYERS, seed=0)
+    target, head = _train(images, labels, slice(None), TEACHER_LAYERS, seed=1)
+    return {"labels": labels, "source": source, "target": target, **head}
+
+
+def _teacher(train_rows: np.ndarray) -> Arrays:
+    images, labels = _images()
+    features, head = _train(images, labels, train_rows, TEACHER_LAYERS, seed=1)
+    return {"labels": labels, "images": images, "features": features.astype(np.float32), **head}
+
+
+def _images() -> tuple[np.ndarray, np.ndarray]:
+    from sklearn.datasets import load_digits  # Only here, since a cached run has no use for scikit-learn.
+
+    images, labels = load_digits(return_X_y=True)
+    return images / BRIGHTEST, labels
+
+
+def _train(
+    images: np.ndarray, labels: np.ndarray, rows: np.ndarray | slice, layers: tuple[int, ...], seed: int
+) -> tuple[np.ndarray, Arrays]:
+    """Train a classifier on these rows. Returns its last hidden layer for all the images, and its head."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPClassifier
 
-    images, labels = load_digits(return_X_y=True)
-    arrays = {"labels": labels}
-    for seed, (side, layers) in enumerate((("source", STUDENT_LAYERS), ("target", TEACHER_LAYERS))):
-        features = images / 16
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            network = MLPClassifier(layers, learning_rate_init=3e-3, max_iter=40, random_state=seed)
-            network.fit(features, labels)
-        for weight, bias in zip(network.coefs_[:-1], network.intercepts_[:-1], strict=True):
-            features = np.maximum(features @ weight + bias, 0)
-        arrays[side] = features
-    return arrays | {"head_weight": network.coefs_[-1].T, "head_bias": network.intercepts_[-1]}
+    network = MLPClassifier(layers, learning_rate_init=LEARNING_RATE, max_iter=EPOCHS, random_state=seed)
+    # One thread, so that the result does not depend on which job fills the cache.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), threadpool_limits(1, "blas"):
+        network.fit(images[rows], labels[rows])
+    features = images
+    for weight, bias in zip(network.coefs_[:-1], network.intercepts_[:-1], strict=True):
+        features = np.maximum(features @ weight + bias, 0)
+    return features, {"head_weight": network.coefs_[-1].T, "head_bias": network.intercepts_[-1]}

@@ -9,6 +9,16 @@ from hippa.errors import InputError, check_range
 
 @dataclass(frozen=True)
 class Pairs:
+    """Paired rows.
+
+    Attributes
+    ----------
+    source, target : ndarray
+        One row for each pair.
+    labels : ndarray, optional
+        Each pair's class.
+    """
+
     source: np.ndarray
     target: np.ndarray
     labels: np.ndarray | None = None
@@ -26,6 +36,7 @@ class Pairs:
             )
 
     def take(self, rows: np.ndarray) -> "Pairs":
+        """These pairs, in float64."""
         source, target = (side[rows].astype(np.float64, copy=False) for side in (self.source, self.target))
         return Pairs(source, target, None if self.labels is None else self.labels[rows])
 
@@ -72,7 +83,21 @@ class Origin:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Training pairs and a first map, with the true map or held-out pairs to judge a fit by."""
+    """Training pairs and a first map, with the true map or held-out pairs to judge a fit by.
+
+    Attributes
+    ----------
+    train : Pairs
+    start : ndarray of shape (target_dim, source_dim)
+        Where an affine model starts.
+    truth, true_bias : ndarray, optional
+        The true affine map of generated data.
+    test : Pairs, optional
+        Held-out pairs, which no corruption touches.
+    head : Head, optional
+    origin : Origin, optional
+        For data from files.
+    """
 
     train: Pairs
     start: np.ndarray
@@ -84,7 +109,25 @@ class Dataset:
 
 
 def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:
-    """Set a random share of real pairs aside, and start at the zero map."""
+    """Set a random share of real pairs aside, and start at the zero map.
+
+    Parameters
+    ----------
+    pairs : Pairs
+    share : float
+        From 0, which holds nothing out, to below 1.
+    rng : Generator
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> data = hold_out(Pairs(np.ones((10, 2)), np.ones((10, 3))), 0.2, np.random.default_rng(0))
+    >>> len(data.train.source), len(data.test.source)
+    (8, 2)
+    """
     rows = len(pairs.source)
     held = round(check_range("test_share", share, 0, 1) * rows)
     if rows - held < 2 or (share and held < 2):

@@ -1,124 +1,87 @@
-"""`hippa align`: the training pipeline under conf/align.yaml, and the files that it leaves."""
+"""`hippa align`: read the files, align them, and leave the adapter, the list of pairs and a page."""
 
-import os
-from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-import torch
-from hydra import compose, initialize_config_dir
 
-from hippa.align.adapter import FILE_NAME
-from hippa.align.holdout import held_out_quality
-from hippa.align.weighted import WeightedDistillation, adapter_of
-from hippa.atomic import write_files
-from hippa.errors import InputError
+from hippa.align.alignment import Alignment, align
+from hippa.align.holdout import HeldOut, held_out_quality
+from hippa.data.files import digest_of, read_pairs
+from hippa.data.pairs import Origin
 from hippa.experiment import console
-from hippa.experiment.identity import code_digest, settings_of
-from hippa.experiment.job import announce, leave_result
-from hippa.experiment.pipeline import assemble
-from hippa.experiment.preflight import Checked
-from hippa.experiment.settings import JobConfig, chosen_options, resolve
-from hippa.experiment.sweep import Sweep
-from hippa.paths import CONFIGS
-from hippa.report import alignment
+from hippa.experiment.tracked_command import Command, require_output_folder, tracked
+from hippa.maps import storage
+from hippa.report import alignment as report
 from hippa.tracking.address import Address
-from hippa.tracking.model import save_model
+from hippa.tracking.model import model_files
+
+PAIRS_FILE, SKIPPED_FILE, PAGE = "pairs.csv", "skipped_ids.csv", "index.html"
+COLUMNS = ("mismatch_fraction", "hippa_top1_trusted", "ridge_top1_trusted")
 
 
-def align(
-    source: str,
-    target: str | None,
-    out: Path,
-    id_column: str | None,
-    orthogonal: bool,
-    uri: str | None,
-    command: Sequence[str] = ("hippa", "align"),
-    **file_options: str | None,
-) -> None:
-    _require_folder(out)
-    for name in filter(None, (source, target)):
-        if Path(name).resolve() in [
-            (out / own).resolve() for own in (FILE_NAME, "pairs.csv", "skipped_ids.csv")
-        ]:
-            raise InputError(f"The results would overwrite {name}. Choose another --out.")
-    config = _config(
-        {"source": source, "target": target, "id_column": id_column, **file_options}, orthogonal, uri
-    )
-    Address(uri).require_reachable()
-    with Sweep(command) as sweep, console.stages() as tell:
-        tell("reading the files")
-        trial = assemble(config.values, tell)
-        weighing, origin = trial.weighing, trial.data.origin
-        assert weighing is not None and origin is not None
-        print(*origin.readings, sep="\n")
+@dataclass(frozen=True)
+class Inputs:
+    """The files and columns to read. They are the arguments of `read_pairs`."""
 
-        def add_outputs(artifacts: Path) -> dict[str, float]:
-            problem = trial.problem
-            assert isinstance(problem, WeightedDistillation)
-            weight, bias = problem.orthogonal_map() if orthogonal else problem.unpack(result.x)
-            adapter = adapter_of(weighing, weight, bias, orthogonal)
-            tell("comparing with plain ridge on held-out pairs")
-            held_out = held_out_quality(weighing, orthogonal, np.random.default_rng(config.values["seed"]))
-            tell("writing the results")
-            names = [Path(name).name for name in (source, target) if name]
-            files = {
-                FILE_NAME: adapter.to_bytes(),
-                "pairs.csv": alignment.pairs_csv(weighing, origin),
-                "skipped_ids.csv": alignment.skipped_csv(origin),
-                "index.html": alignment.page(weighing, held_out, names, trial.warnings),
+    source: str
+    target: str | None = None
+    id_column: str | None = None
+    source_column: str | None = None
+    target_column: str | None = None
+    pairs: str | None = None
+
+
+def align_files(inputs: Inputs, model: str, command: Command) -> None:
+    """Run the command. A failure leaves its folder as it was."""
+    paths, out = [inputs.source, inputs.target, inputs.pairs], command.out
+    require_output_folder(out, [storage.ADAPTER_FILE, PAIRS_FILE, SKIPPED_FILE], paths)
+    Address(command.uri).require_reachable()
+    with console.stages() as on_progress:
+        on_progress("reading the files")
+        pairs, origin = read_pairs(**asdict(inputs), limited=True)
+    print(*origin.readings, sep="\n", flush=True)
+
+    names = [Path(name).name for name in (inputs.source, inputs.target) if name]
+    settings = {"data": asdict(inputs), "model": model, "orthogonal": model == "orthogonal"}
+    with tracked(command, names[0], settings, digest_of(*paths), COLUMNS) as outputs:
+        with console.stages() as on_progress:
+            alignment = align(pairs.source, pairs.target, model, on_progress=on_progress)
+            on_progress("comparing with plain ridge on held-out pairs")
+            held_out = held_out_quality(alignment, np.random.default_rng(0))
+            on_progress("writing the results")
+            warnings = origin.notes + alignment.matching.warnings
+            outputs.files = _files(alignment, origin) | {
+                PAGE: report.page(alignment, held_out, names, warnings)
             }
-            write_files(artifacts, files)
-            (artifacts / "map.npz").unlink()  # The adapter takes its place.
-            save_model(artifacts / FILE_NAME, artifacts / "model")
-            model = (
-                path for path in (artifacts / "model").rglob("*") if path.is_file() and path.suffix != ".pyc"
-            )
-            write_files(out, files | {str(path.relative_to(artifacts)): path.read_bytes() for path in model})
-            scores = held_out.scores if held_out else {}
-            return {
-                f"{method}_{name}": value for method, own in scores.items() for name, value in own.items()
-            }
-
-        checked = Checked(origin.digest, code_digest(settings_of(config)), "objective")
-        task = sweep.prepare({0: config}, [checked], frozenset(), ["data.source"], None)
-        with sweep.tracking(task, show_progress=False):
-            record = announce(config, task.record(0, config), task.folder, torch.get_num_threads())
-            tell("fitting the map")
-            result, recorder = trial.run()
-            leave_result(config, record, task.folder, trial, result, recorder, add_outputs)
-        assert sweep.uploader is not None
-        unsent = sweep.uploader.send_all()
-
-    for warning in trial.warnings:
-        console.warn(warning)
-    if unsent:
-        console.warn(f"{sweep.uploader.trouble} The run will be sent by the next hippa train or align.")
-    print(
-        f"Mismatched: about {weighing.share:.1%} of {len(weighing.pairs):,} pairs; "
-        f"{weighing.flagged.sum():,} flagged."
-    )
-    print(
-        f"Adapter: {out / FILE_NAME}\nPairs: {out / 'pairs.csv'}\nPage: "
-        f"{(out / 'index.html').resolve().as_uri()}"
-    )
-    sweep.show_link()
+        for warning in warnings:
+            console.warn(warning)
+        outputs.metrics = _metrics(alignment, held_out)
+        outputs.summary = _summary(alignment, out)
 
 
-def _config(data: dict[str, str | None], orthogonal: bool, uri: str | None) -> JobConfig:
-    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        composed = compose("align", return_hydra_config=True)
-    choices = chosen_options(composed.hydra.runtime.choices)
-    values = resolve(composed, choices, ())
-    # Set after composition, since Hydra's grammar would mangle many paths.
-    values["data"] |= data
-    values["tracking"]["uri"] = uri
-    return JobConfig(values | {"orthogonal": orthogonal}, choices, f"align {Path(str(data['source'])).name}")
+def _files(alignment: Alignment, origin: Origin) -> dict[str, bytes]:
+    adapter = storage.to_bytes(alignment.map, alignment.details())
+    return {
+        storage.ADAPTER_FILE: adapter,
+        PAIRS_FILE: report.pairs_csv(alignment.matching, origin),
+        SKIPPED_FILE: report.skipped_csv(origin),
+        **model_files(type(alignment.map), adapter),
+    }
 
 
-def _require_folder(out: Path) -> None:
-    nearest = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"Cannot write to {out}: {nearest} is a file, or is read-only. Choose another --out."
-        )
+def _metrics(alignment: Alignment, held_out: HeldOut | None) -> dict[str, float]:
+    scores = held_out.scores if held_out else {}
+    metrics = {f"{method}_{name}": value for method, own in scores.items() for name, value in own.items()}
+    return metrics | {"mismatch_fraction": alignment.matching.share}
+
+
+def _summary(alignment: Alignment, out: Path) -> list[str]:
+    matching = alignment.matching
+    return [
+        f"Mismatched: about {matching.share:.1%} of {len(matching.pairs):,} pairs; "
+        f"{matching.flagged.sum():,} flagged.",
+        f"Adapter: {out / storage.ADAPTER_FILE}",
+        f"Pairs: {out / PAIRS_FILE}",
+        f"Page: {(out / PAGE).resolve().as_uri()}",
+    ]

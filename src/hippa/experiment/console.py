@@ -13,20 +13,14 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from hippa.tracking.record import Record
+from hippa.metrics import built_in_metrics
+from hippa.tracking.record import Record, users_metric_names
 
 if TYPE_CHECKING:
     from hippa.tracking.store import Store
 
-COLUMNS = {
-    "rel_error": ".2e",
-    "test_top1": ".3f",
-    "test_accuracy": ".3f",
-    "test_r2": ".3f",
-    "mismatch_fraction": ".3f",
-    "grad_evals": ".1f",
-    "solve_seconds": ".3f",
-}
+# After the metrics, the table shows these, in these formats.
+RUN_COLUMNS = {"mismatch_fraction": ".3f", "grad_evals": ".1f", "solve_seconds": ".3f"}
 MAX_ROWS = 30
 
 
@@ -52,7 +46,7 @@ def stages() -> Iterator[Callable[[str], None]]:
     """A spinner on a terminal; elsewhere a line for each new stage."""
     console, said = Console(stderr=True), set[str]()
 
-    def tell(stage: str) -> None:
+    def on_progress(stage: str) -> None:
         status.update(stage)
         kind = re.sub(r"[\d,]", "", stage)
         if not console.is_terminal and kind not in said:
@@ -60,7 +54,7 @@ def stages() -> Iterator[Callable[[str], None]]:
             print(stage, file=sys.stderr, flush=True)
 
     with console.status("") as status:
-        yield tell
+        yield on_progress
 
 
 def show_table(outcomes: list[Outcome]) -> None:
@@ -68,14 +62,17 @@ def show_table(outcomes: list[Outcome]) -> None:
     settings: dict[str, list[Record]] = defaultdict(list)
     for outcome in outcomes:
         settings[outcome.setting].append(outcome.record)
-    columns = [key for key in COLUMNS if any(key in outcome.record.curve[-1] for outcome in outcomes)]
+    formats = {metric.name: metric.console_format for metric in built_in_metrics() if metric.console_format}
+    formats |= {name: ".4g" for outcome in outcomes for name in users_metric_names(outcome.record.tags)}
+    formats |= RUN_COLUMNS
+    columns = [key for key in formats if any(key in outcome.record.curve[-1] for outcome in outcomes)]
     table = Table("run", *columns, "termination", box=None)
     table.columns[0].overflow = "fold"
     for setting, runs in list(settings.items())[:MAX_ROWS]:
         cells = []
         for key in columns:
             values = [run.curve[-1][key] for run in runs if key in run.curve[-1]]
-            cells.append(format(median(values), COLUMNS[key]) if values else "")
+            cells.append(format(median(values), formats[key]) if values else "")
         endings = Counter(run.tags["termination"] for run in runs)
         ending = ", ".join(f"{n} {name}" if len(runs) > 1 else name for name, n in endings.items())
         table.add_row(setting, *cells, ending)

@@ -18,7 +18,7 @@ from hippa.errors import InputError, summary_of
 from hippa.experiment.guard import ProcessDied
 from hippa.experiment.hydra_errors import HYDRA_ERRORS, message_of
 from hippa.experiment.settings import JobConfig, job_config
-from hippa.experiment.task import DiskFull, Task
+from hippa.experiment.task_function import DiskFull, TaskFunction
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class HydraState:
         except HYDRA_ERRORS as error:
             raise InputError(message_of(error, sweep_config)) from error
 
-    def run(self, job: tuple[Task, bytes]) -> None:
+    def run(self, job: tuple[TaskFunction, bytes]) -> None:
         """Run a composed job as every launcher does: in its directory, with its logging and callbacks."""
         (task, pickled), (context, _) = job, self._restored()
         run_job(task, pickle.loads(pickled), "hydra.sweep.dir", "hydra.sweep.subdir", context)
@@ -70,7 +70,7 @@ class HydraState:
         return self._here or _restore(self._pickled)
 
 
-def settle(task: Task, job: ComposedJob, error: BaseException | None) -> None:
+def settle(task: TaskFunction, job: ComposedJob, error: BaseException | None) -> None:
     """Record the failure of a job that could not do so itself, given what its guarded run returned."""
     if isinstance(error, DiskFull):
         raise error

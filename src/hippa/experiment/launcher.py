@@ -26,7 +26,7 @@ from hippa.experiment.preflight import map_here, preflight, refuse
 from hippa.experiment.settings import key_of
 from hippa.experiment.slurm import Slurm
 from hippa.experiment.sweep import Sweep
-from hippa.experiment.task import JobFailed, Task, optimized_value
+from hippa.experiment.task_function import JobFailed, TaskFunction, optimized_value
 from hippa.tracking.address import Address
 
 LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher", "LocalLauncher")
@@ -106,7 +106,7 @@ class CheckedLaunch:
     def _slurm(self, first: ComposedJob) -> Slurm:
         return Slurm(self._options, Address(first.config.values["tracking"]["uri"]).database)
 
-    def _run_on_joblib(self, workers: JoblibWorkers, task: Task, jobs: list[ComposedJob]) -> None:
+    def _run_on_joblib(self, workers: JoblibWorkers, task: TaskFunction, jobs: list[ComposedJob]) -> None:
         try:
             calls = [(task.for_job(job.number), job.pickled) for job in jobs]
             for index, error in workers.as_completed(self._state.run, calls):
@@ -124,7 +124,7 @@ class CheckedLaunch:
             workers.close()
             raise
 
-    def _run_on_plugin(self, task: Task, jobs: list[ComposedJob]) -> None:
+    def _run_on_plugin(self, task: TaskFunction, jobs: list[ComposedJob]) -> None:
         """It gets every job, so that each keeps its number. Those that finished before return at once."""
         function = partial(self._sweep.run_here, task) if self._kind == "BasicLauncher" else task
         try:

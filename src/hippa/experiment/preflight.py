@@ -11,6 +11,7 @@ from typing import Any
 from hippa.errors import InputError, check_integer, suggestion, summary_of
 from hippa.experiment.identity import code_digest, settings_of, users_targets
 from hippa.experiment.settings import JobConfig, flatten
+from hippa.metrics import COSTS, ERROR_METRICS
 from hippa.tracking.active_run import logging_nowhere
 
 REQUIRED = (
@@ -23,8 +24,9 @@ KNOWN_KEYS = {
     "tracking": ("uri", "experiment", "spool", "run_name", "tags"),
 }
 OWN_TAGS = frozenset(
-    "attempt code_digest config_dir derived_params format_version git_commit observed_rate predicted_rate "  # noqa: SIM905
-    "rerun_of run_number setting sweep termination theory threads version working_dir".split()
+    "added_metrics attempt code_digest config_dir derived_params format_version git_commit "  # noqa: SIM905
+    "observed_rate predicted_rate rerun_of run_number setting sweep termination theory threads version "
+    "working_dir".split()
 )
 # What MLflow takes as a tag's key.
 TAG_KEY = re.compile(r"[\w.\- :/]{1,250}")
@@ -35,11 +37,21 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 @dataclass(frozen=True)
 class Checked:
-    """What building a job's parts showed. `error` is the metric that its first chart should show."""
+    """What building a job's parts showed.
+
+    Attributes
+    ----------
+    data_digest, code_digest : str
+    charted, columns : tuple of str
+        The metrics for MLflow's first charts, and for its table.
+    readings : tuple of str
+        What was read from each input file.
+    """
 
     data_digest: str
     code_digest: str
-    error: str
+    charted: tuple[str, ...] = ("objective",)
+    columns: tuple[str, ...] = ()
     readings: tuple[str, ...] = ()
 
 
@@ -132,19 +144,22 @@ def _check_tracking(tracking: dict[str, Any], first: Any) -> None:
 def _build(settings: dict[str, Any], is_local: bool) -> Checked:
     # Only here: a parallel sweep's own process needs no torch.
     from hippa.experiment.job_state import job_state
-    from hippa.experiment.pipeline import assemble, stand_in_for
+    from hippa.experiment.parts import stand_in_for
+    from hippa.experiment.pipeline import assemble
 
     if not is_local:
         settings = settings | {"device": stand_in_for(settings["device"])}
     try:
         with logging_nowhere(), job_state(int(settings["seed"]), None, users_targets(settings)):
-            data = assemble(settings).data
+            trial = assemble(settings)
+            trial.measure_start()
     except Exception as error:
         # A part that reads from MLflow cannot do so before its run exists. Its job will tell.
         if not type(error).__module__.startswith("mlflow."):
             raise InputError(summary_of(error)) from error  # Its own type may not survive pickling.
-        return Checked("", code_digest(settings), "objective")
-    error_metric = "rel_error" if data.truth is not None else "test_rel_error" if data.test else "objective"
-    if data.origin is None:
-        return Checked("", code_digest(settings), error_metric)
-    return Checked(data.origin.digest, code_digest(settings), error_metric, tuple(data.origin.readings))
+        return Checked("", code_digest(settings))
+    names = [metric.name for metric in trial.metrics]
+    error_metric = next((name for name in ERROR_METRICS if name in names), "objective")
+    columns = (error_metric, *(metric.name for metric in trial.metrics if metric.console_format), *COSTS)
+    digest, readings = (origin.digest, origin.readings) if (origin := trial.data.origin) else ("", [])
+    return Checked(digest, code_digest(settings), (error_metric,), columns, tuple(readings))

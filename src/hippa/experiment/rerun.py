@@ -24,8 +24,8 @@ def rerun(run_id: str, uri: str | None) -> int:
     store = Store(uri)
     original, text = read_config(store, run_id)
     values = _settings_as_given(original, text)
-    if "orthogonal" in values:
-        raise InputError("`hippa align` made that run. Repeat it with the command in its description.")
+    if command := values.get("hippa_command") or ("orthogonal" in values and "align"):
+        raise InputError(f"`hippa {command}` made that run. Repeat it with the command in its description.")
     own_tags = {key: value for key, value in original.tags.items() if not key.startswith("mlflow.")}
     tracking = {
         "uri": store.uri,

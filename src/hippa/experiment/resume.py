@@ -3,10 +3,8 @@
 from collections import Counter
 from functools import cache
 
-from mlflow.entities import Run
-
 from hippa.tracking.provenance import code_differs
-from hippa.tracking.reader import search_all
+from hippa.tracking.reader import Run, search_all
 from hippa.tracking.record import Record
 from hippa.tracking.store import Store
 
@@ -45,7 +43,8 @@ class EarlierRuns:
         if not (digest := record.params.get("data.sha256")):
             return False
         runs = self._search(experiment_id, f"params.`data.sha256` != '{digest}' and {FINISHED}")
-        rest = {key: value for key, value in record.params.items() if key != "data.sha256"}
+        # A run from before there was a choice of model has no such param. Other models differ in their keys.
+        rest = {key: value for key, value in record.params.items() if key not in ("data.sha256", "model")}
         return any(rest.items() <= run.data.params.items() for run in runs)
 
     def _search_once(self, experiment_id: str, query: str) -> list[Run]:

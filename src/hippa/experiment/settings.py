@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from hippa.errors import InputError, check_integer, check_range, suggestion
 
 # These groups' options always stand in a run's name, unless they have the plain one given here.
-NAMED = {"optimizer": None, "problem": "distillation", "loss": "none", "weighting": "none"}
+NAMED = {"optimizer": None, "model": "affine", "problem": "distillation", "loss": "none", "weighting": "none"}
 STUDY_KEYS = ("presets", "candidate")
 
 

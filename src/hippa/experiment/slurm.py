@@ -14,7 +14,7 @@ from typing import Any
 from hippa.errors import InputError, check_integer
 from hippa.experiment.guard import call_guarded, close_guard, pack
 from hippa.experiment.hydra_jobs import ComposedJob, HydraState, settle
-from hippa.experiment.task import Task
+from hippa.experiment.task_function import TaskFunction
 from hippa.tracking.slurm_queue import cancel, queued
 from hippa.tracking.spool import SLURM_JOBS
 
@@ -50,7 +50,7 @@ class Slurm:
         if shutil.which("sbatch") is None:
             raise InputError("There is no sbatch here. Run this on the cluster's login node.")
 
-    def run(self, state: HydraState, task: Task, jobs: Sequence[ComposedJob]) -> None:
+    def run(self, state: HydraState, task: TaskFunction, jobs: Sequence[ComposedJob]) -> None:
         """Return when every task has ended. Whatever ends this sooner cancels the tasks."""
         size = max(self._least_jobs, math.ceil(len(jobs) / self._max_tasks))
         batches = [jobs[start : start + size] for start in range(0, len(jobs), size)]
@@ -98,7 +98,7 @@ def file_system_of(path: Path) -> str:
     return next((kinds[folder] for folder in path.parents if folder in kinds), "")
 
 
-def _wait(batches: dict[Any, Sequence[ComposedJob]], task: Task) -> None:
+def _wait(batches: dict[Any, Sequence[ComposedJob]], task: TaskFunction) -> None:
     """A task has ended when its jobs have left their marks, or Slurm has not listed it for a while."""
     asked = time.monotonic()
     last_seen = {slurm_task.job_id: asked for slurm_task in batches}
@@ -118,7 +118,7 @@ def _wait(batches: dict[Any, Sequence[ComposedJob]], task: Task) -> None:
                 task.folder.fail(task.record(job.number, job.config), "FAILED", LOST, log)
 
 
-def _run_batch(state: HydraState, calls: Sequence[tuple[Task, ComposedJob]]) -> None:
+def _run_batch(state: HydraState, calls: Sequence[tuple[TaskFunction, ComposedJob]]) -> None:
     """On a node."""
     try:
         for task, job in calls:

@@ -16,7 +16,7 @@ from hippa.experiment import console
 from hippa.experiment.console import Outcome
 from hippa.experiment.preflight import Checked
 from hippa.experiment.settings import JobConfig, flatten
-from hippa.experiment.task import DEFAULT_METRIC, Task, optimized_value
+from hippa.experiment.task_function import DEFAULT_METRIC, TaskFunction, optimized_value
 from hippa.signals import uninterrupted
 from hippa.tracking.address import without_password
 from hippa.tracking.provenance import changes_since, provenance
@@ -86,13 +86,13 @@ class Sweep:
         swept: frozenset[str],
         overridden: Iterable[str],
         default_threads: int | None,
-    ) -> Task:
+    ) -> TaskFunction:
         """Open the store and the experiments, and return the task that runs the jobs still to do."""
         uploader = self.uploader or self._open(next(iter(configs.values())).values["tracking"])
         self._configs |= configs
         tags = {**provenance(), **self._tags, "sweep": uploader.folder.path.name}
         tags["mlflow.note.content"] = self._description()
-        task = Task(
+        task = TaskFunction(
             uploader.folder,
             uploader.store.uri,
             socket.gethostname(),
@@ -111,7 +111,7 @@ class Sweep:
         return self._without_finished(uploader, configs, task)
 
     @contextmanager
-    def tracking(self, task: Task, show_progress: bool) -> Iterator[None]:
+    def tracking(self, task: TaskFunction, show_progress: bool) -> Iterator[None]:
         """Send the jobs' progress and results while the block runs them. Afterwards each has an outcome.
 
         If the block raises, the jobs' processes must be gone. Their runs are then closed.
@@ -145,7 +145,7 @@ class Sweep:
                 task.folder.fail(task.record(number, self._configs[number]), status, summary)
             self.collect()
 
-    def run_here(self, task: Task, config: DictConfig) -> Any:
+    def run_here(self, task: TaskFunction, config: DictConfig) -> Any:
         """Run a job in this process. Its result is sent at once: a thread would slow the next job's solve."""
         try:
             return task(config)
@@ -227,7 +227,11 @@ class Sweep:
         return "\n".join(f"    {line}" for line in command.splitlines())
 
     def _save_views(
-        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: Task, overridden: Iterable[str]
+        self,
+        uploader: "RunUploader",
+        configs: Mapping[int, JobConfig],
+        task: TaskFunction,
+        overridden: Iterable[str],
     ) -> None:
         """This is also the first write, and so finds a store that we may not write to before any work."""
         from hippa.tracking.view import save_view
@@ -241,17 +245,16 @@ class Sweep:
             }
             wanted = [*sorted(task.swept), *overridden, "optimizer", "loss", "seed"]
             params = [key.replace("/", ".") for key in wanted if not key.startswith(("tracking", "resume"))]
-            errors = sorted({task.checked[number].error for number in numbers})
-            scores = ["test_top1", "test_r2"] * ("test_rel_error" in errors)
-            metrics = [*errors, *scores, "grad_evals", "solve_seconds"]
+            charted = sorted({name for number in numbers for name in task.checked[number].charted})
+            metrics = [name for number in numbers for name in task.checked[number].columns]
             experiment_id = uploader.experiment_id(experiment)
             with uploader.store.explained():
                 columns = [key for key in params if key in logged]
-                save_view(uploader.store.client(), experiment_id, columns, metrics, errors)
+                save_view(uploader.store.client(), experiment_id, columns, metrics, charted)
 
     def _without_finished(
-        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: Task
-    ) -> Task:
+        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: TaskFunction
+    ) -> TaskFunction:
         from hippa.experiment.resume import EarlierRuns
 
         resumed = [number for number, config in configs.items() if config.values.get("resume")]

@@ -22,7 +22,7 @@ from hippa.experiment.joblib_workers import checked_options
 from hippa.experiment.preflight import map_here, preflight
 from hippa.experiment.settings import job_config, key_of
 from hippa.experiment.sweep import Sweep
-from hippa.experiment.task import DISK_FULL, DiskFull, JobFailed
+from hippa.experiment.task_function import DISK_FULL, DiskFull, JobFailed
 from hippa.paths import CONFIGS
 from hippa.signals import Interrupted
 from hippa.tracking.address import Address

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from hippa.errors import InputError
 from hippa.losses.constants import Constants, unproved
 from hippa.numerics import norm
-from hippa.problems.base import Point
+from hippa.problems.base import Point, Sampler, Stages
 
 # Residuals within this many roundings of zero count as an exact fit.
 ROUNDINGS = 100
@@ -27,6 +27,9 @@ class AffineProblem(ABC):
     conditioning nor precision. `pack` and `unpack` convert. If not `centred` it is [W | b] itself.
     """
 
+    # Whether the objective is a plain mean of a loss over the rows, so that it holds for any kind of map.
+    is_plain_mean: ClassVar[bool] = False
+
     def __init__(self, source: Any, target: Any, intercept: bool, centred: bool = True) -> None:
         source, target = _matrices(source, target)
         self.intercept, self._width = intercept, source.shape[1]
@@ -34,7 +37,7 @@ class AffineProblem(ABC):
             self._source_mean, self._target_mean = source.mean(0) * centred, target.mean(0) * centred
             # The constant column takes the features' size, so that one step length suits W and b'.
             self._unit = (centred and float((source - self._source_mean).square().mean().sqrt())) or 1.0
-        self.source, self.target = source, target = self._design(source, target)
+        self.source, self.target = source, target = self.design(source, target)
         self._target_norms = torch.linalg.vector_norm(target, dim=1)
         precision = torch.finfo(target.dtype)
         # Residuals below this are rounding noise, and their weights must stay finite.
@@ -86,12 +89,21 @@ class AffineProblem(ABC):
         weight = x[:, :-1]
         return weight, x[:, -1] * self._unit + self._target_mean - weight @ self._source_mean
 
+    def stages(self) -> Stages | None:
+        """How an annealed loss revises the problem between solves, if the problem allows that."""
+        return None
+
+    def sampler(self) -> Sampler | None:
+        """How to make the problem of a mini-batch, if the objective is a mean over rows."""
+        return None
+
     def _evaluate_in_float64(self, x: Tensor) -> Point:
         wide = copy(self)
         wide.source, wide.target = self.source.double(), self.target.double()
         return wide.evaluate(x.double())
 
-    def _design(self, source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def design(self, source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Any pairs as the variable sees them: centred, and with a constant column for the intercept."""
         if not self.intercept:
             return source, target
         constant = source.new_full((len(source), 1), self._unit)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -47,3 +47,20 @@ class Point:
 
 class Problem(Protocol):
     def evaluate(self, x: Tensor) -> Point: ...
+
+
+class Stages(NamedTuple):
+    """`revise(x)` lets an annealed loss change its scale, and says whether it did.
+
+    `left()` counts what may follow.
+    """
+
+    revise: Callable[[Tensor], bool]
+    left: Callable[[], int]
+
+
+class Sampler(NamedTuple):
+    """A problem's number of rows, and its objective on some of them, in the same variable."""
+
+    rows: int
+    on_rows: Callable[[Tensor], Problem]

@@ -1,6 +1,6 @@
 """The paper's feature-alignment objective, with an optional intercept and ridge term."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,7 @@ from hippa.errors import InputError, check_range
 from hippa.losses import MSE, SQC, RadialLoss
 from hippa.losses.constants import Constants, unproved
 from hippa.problems.affine import AffineProblem
-from hippa.problems.base import Point
+from hippa.problems.base import Point, Sampler, Stages
 from hippa.problems.capped_certificates import CappedCertificates
 from hippa.problems.quadratic import quadratic_step
 from hippa.problems.ridge import cross_validated_ridge
@@ -39,12 +39,16 @@ def require_loss(loss: object) -> RadialLoss:
 class Distillation(AffineProblem):
     """h = mean loss(W z + b - t) + ridge ||W||^2 / 2. `ridge=None` chooses it from the data."""
 
+    is_plain_mean = True
+
+    def __init_subclass__(cls) -> None:
+        cls.is_plain_mean = vars(cls).get("is_plain_mean", False)  # A subclass may have another objective.
+
     def __init__(
         self, source: Any, target: Any, loss: RadialLoss, intercept: bool = False, ridge: float | None = 0.0
     ) -> None:
         super().__init__(source, target, intercept)
         self.loss = require_loss(loss)
-        self._rows: float = len(self.source)
         self._given_ridge = None if ridge is None else check_range("ridge", ridge)
         self._choose_ridge(self._target_norms)
 
@@ -52,11 +56,13 @@ class Distillation(AffineProblem):
         return self.loss.each(residuals).double().mean()
 
     def evaluate(self, x: Tensor) -> Point:
-        point = self._radial_point(x) if self.loss.isotropic else super().evaluate(x)
-        if not self.ridge:
-            return point
-        point.gradient[:, : self._width].add_(x[:, : self._width], alpha=self.ridge)
-        return replace(point, value=point.value + float((self._ridges * x.double().square()).sum()) / 2)
+        if not self.loss.isotropic:
+            return self._with_ridge(super().evaluate(x))
+        point = self.evaluate_blocks(x, self._blocks, len(self.source))
+        certificates = None
+        if type(self.loss) is SQC:  # The exact type, since a subclass may have another profile.
+            certificates = CappedCertificates(self.source, self.target, self.loss, self._ridges, x)
+        return replace(point, certificates=certificates, in_float64=partial(self._evaluate_in_float64, x))
 
     def constants(self, start: Tensor | None = None) -> Constants:
         if self.ridge:
@@ -79,48 +85,64 @@ class Distillation(AffineProblem):
         """How many more solves an annealed loss may ask for."""
         return self.loss.stages_left
 
+    def stages(self) -> Stages:
+        return Stages(self.anneal, self.stages_left)
+
+    def sampler(self) -> Sampler:
+        return Sampler(len(self.source), self.on_rows)
+
     def on_rows(self, rows: Tensor) -> Self:
         """The same objective as a mean over these rows alone, in the same variable."""
         part = copy(self)
-        part.source, part.target, part._rows = self.source[rows], self.target[rows], len(rows)
+        part.source, part.target = self.source[rows], self.target[rows]
         return part
 
     def row_samples(self) -> RowSamples | None:
         """For a solver that begins on a few rows. A subclass may weigh its rows, and so has none."""
-        return RowSamples(self) if type(self) is Distillation and self.loss.isotropic else None
+        return RowSamples(self) if self.is_plain_mean and self.loss.isotropic else None
 
     def _blocks(self) -> Iterable[Block]:
         return zip(self.source.split(BLOCK_ROWS), self.target.split(BLOCK_ROWS), repeat(None))
 
-    def _radial_point(self, x: Tensor) -> Point:
+    def evaluate_blocks(self, x: Tensor, blocks: Callable[[], Iterable[Block]], total: float) -> Point:
+        """The objective under a radial loss, over any blocks of rows that `design` has prepared.
+
+        Parameters
+        ----------
+        blocks : callable
+            Gives the blocks anew for each pass.
+        total : float
+            The number of their rows, or the sum of their weights.
+        """
         self._require_variable(x)
         transposed = x.T.contiguous()  # Both products are faster in this layout.
         gradient = torch.zeros_like(transposed)
         norms, weights, trusts = [], [], []
-        for source, target, trust in self._blocks():
+        for source, target, trust in blocks():
             residual = torch.mm(source, transposed).sub_(target)
             norms.append(torch.linalg.vector_norm(residual, dim=1))
             weights.append(self._weights(norms[-1]))
             if trust is not None:
                 weights[-1] = weights[-1] * trust
                 trusts.append(trust)
-            gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / self._rows)
+            gradient.addmm_(source.T, residual.mul_(weights[-1][:, None]), alpha=1 / total)
         gradient = gradient.T.contiguous()
         all_norms = torch.cat(norms)
         losses = self.loss.profile(all_norms.double())
-        value = float(losses @ torch.cat(trusts).double() / self._rows if trusts else losses.mean())
-        curvature = partial(self._curvature, weights)
+        value = float(losses @ torch.cat(trusts).double() / total if trusts else losses.mean())
+        curvature = partial(self._curvature, blocks, weights, total)
 
         def exact_step(p: float, beta: float) -> Tensor:
             return x + quadratic_step(gradient, curvature(), p, beta)
 
-        # Exact types, since a subclass may have another profile.
-        loss, certificates = self.loss, None
-        if type(loss) is SQC:
-            certificates = CappedCertificates(self.source, self.target, loss, self._ridges, x)
-        exact = exact_step if type(loss) is MSE else None
-        precise = partial(self._evaluate_in_float64, x)
-        return Point(x, value, gradient, curvature, certificates, exact, self._whiten, all_norms, precise)
+        exact = exact_step if type(self.loss) is MSE else None  # A subclass may have another profile.
+        return self._with_ridge(Point(x, value, gradient, curvature, None, exact, self._whiten, all_norms))
+
+    def _with_ridge(self, point: Point) -> Point:
+        if not self.ridge:
+            return point
+        point.gradient[:, : self._width].add_(point.x[:, : self._width], alpha=self.ridge)
+        return replace(point, value=point.value + float((self._ridges * point.x.double().square()).sum()) / 2)
 
     def _choose_ridge(self, norms: Tensor) -> None:
         ridge = self._given_ridge
@@ -134,11 +156,13 @@ class Distillation(AffineProblem):
     def _weights(self, norms: Tensor) -> Tensor:
         return self.loss.weight(norms.clamp_min(self._floor))
 
-    def _curvature(self, weights: list[Tensor]) -> Tensor:
+    def _curvature(
+        self, blocks: Callable[[], Iterable[Block]], weights: list[Tensor], total: float
+    ) -> Tensor:
         columns = self.source.shape[1]
         gram = self.source.new_zeros((columns, columns), dtype=torch.float64)
-        for (source, _, _), block_weights in zip(self._blocks(), weights, strict=True):
+        for (source, _, _), block_weights in zip(blocks(), weights, strict=True):
             gram += source.T @ (source * block_weights[:, None])
-        gram /= self._rows
+        gram /= total
         gram.diagonal().add_(self._ridges)
         return gram

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from matplotlib import rc_context
 
-from hippa.align.agreement import Weighing
+from hippa.align.alignment import Alignment
 from hippa.align.holdout import HeldOut
+from hippa.align.matching import Matching
 from hippa.csv_text import inert
 from hippa.data.pairs import Origin
 from hippa.report import style
@@ -23,19 +24,19 @@ MEASURES = {
 }
 
 
-def pairs_csv(weighing: Weighing, origin: Origin) -> bytes:
-    partners = weighing.partner.tolist()
+def pairs_csv(matching: Matching, origin: Origin) -> bytes:
+    partners = matching.partner.tolist()
     columns: dict[str, Iterable[object]] = {"row": origin.source_rows.tolist()}
     if ids := origin.ids:
         columns["id"] = map(inert, ids)
-    columns["mismatch_probability"] = weighing.probability.round(6).tolist()
-    columns["flagged"] = weighing.flagged.astype(int).tolist()
+    columns["mismatch_probability"] = matching.probability.round(6).tolist()
+    columns["flagged"] = matching.flagged.astype(int).tolist()
     columns["partner_row"] = (int(origin.target_rows[row]) if row >= 0 else "" for row in partners)
     if ids:
         columns["partner_id"] = (
             inert((origin.target_ids or ids)[row]) if row >= 0 else "" for row in partners
         )
-    columns["score"] = weighing.scores.round(4).tolist()
+    columns["score"] = matching.scores.round(4).tolist()
     return _csv(list(columns), zip(*columns.values(), strict=True))
 
 
@@ -44,24 +45,25 @@ def skipped_csv(origin: Origin) -> bytes:
 
 
 def page(
-    weighing: Weighing, held_out: HeldOut | None, files: Sequence[str], warnings: Sequence[str]
+    alignment: Alignment, held_out: HeldOut | None, files: Sequence[str], warnings: Sequence[str]
 ) -> bytes:
+    matching = alignment.matching
     rows: list[dict[str, Entry]] = [
         {"map": METHODS[method], **{MEASURES[name]: value for name, value in scores.items()}}
         for method, scores in (held_out.scores if held_out else {}).items()
     ]
     with rc_context(style.RC):
-        histogram = _histogram(weighing)
-    values = {"weighing": weighing, "held_out": held_out, "files": files, "warnings": warnings}
+        histogram = _histogram(matching)
+    values = {"matching": matching, "held_out": held_out, "files": files, "warnings": warnings}
     return render("alignment.html", **values, quality=Table("", "", "", rows), histogram=histogram).encode()
 
 
-def _histogram(weighing: Weighing) -> bytes:
-    scores, shuffled = weighing.scores[np.isfinite(weighing.scores)], weighing.judgement.shuffled
+def _histogram(matching: Matching) -> bytes:
+    scores, shuffled = matching.scores[np.isfinite(matching.scores)], matching.model.shuffled
     low, high = np.quantile(np.concatenate([scores, shuffled]), [0.0005, 0.9995])
     edges = np.linspace(low - 1e-6, high + 1e-6, 70)
     figure, (panel,) = style.grid([""])
-    parts = [weighing.scores[chosen].clip(low, high) for chosen in (~weighing.flagged, weighing.flagged)]
+    parts = [matching.scores[chosen].clip(low, high) for chosen in (~matching.flagged, matching.flagged)]
     panel.hist(
         parts,
         edges.tolist(),

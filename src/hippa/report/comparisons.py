@@ -7,9 +7,10 @@ from statistics import median
 import numpy as np
 from matplotlib.colors import LogNorm
 
+from hippa.metrics import COSTS
 from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, grouped, quality
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
-from hippa.report.summaries import COSTS, RATIO
+from hippa.report.summaries import RATIO
 
 P, BETA = "optimizer.p", "optimizer.beta"
 # The limit is derived for targets that belong to other rows.

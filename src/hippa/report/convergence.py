@@ -11,17 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
-# The first of these that a run has is drawn.
-ERRORS = {
-    "rel_error": "relative error",
-    "test_rel_error": "held-out relative error",
-    "objective": "objective",
-}
+from hippa.metrics import ERROR_METRICS
+from hippa.report.style import LABELS
 
 
 def save_convergence_figure(curve: Sequence[Mapping[str, float]], title: str, path: Path) -> None:
     """Draw the error against the gradient evaluations, as a PNG."""
-    metric = next(name for name in ERRORS if name in curve[0])
+    metric = next(name for name in (*ERROR_METRICS, "objective") if name in curve[0])
     rows = [row for row in curve if metric in row]
     values = [row[metric] for row in rows]
     canvas, axes = _blank_figure(is_log=0 < 10 * min(values) < max(values) < 1e150)
@@ -30,7 +26,7 @@ def save_convergence_figure(curve: Sequence[Mapping[str, float]], title: str, pa
     line.set_marker("." if len(rows) < 50 else "")
     axes.relim()
     axes.autoscale_view()
-    axes.set_ylabel(ERRORS[metric])
+    axes.set_ylabel(LABELS[metric])
     axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
     canvas.draw()
     Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(path, compress_level=1)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, quality
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, some_panels
-from hippa.tracking.reader import RunRecord
+from hippa.tracking.reader import StoredRun
 
 PAPERS_SEED = "123"
 PAPERS_PLOTS = (
@@ -73,7 +73,7 @@ def quartiles(curves: Sequence[Curve]) -> Curve:
     return x, np.quantile(held, [0.25, 0.5, 0.75], axis=0)
 
 
-def _curve(run: RunRecord, metric: str, cost: str) -> Curve:
+def _curve(run: StoredRun, metric: str, cost: str) -> Curve:
     values = run.history(metric)
     costs = {step: float(step) for step in values} if cost == "grad_evals" else run.history(cost)
     steps = [step for step in values if step in costs]

@@ -8,9 +8,9 @@ from typing import Any
 
 from matplotlib import rc_context
 
-from hippa.align import adapter
 from hippa.atomic import write_files
 from hippa.errors import InputError
+from hippa.maps.storage import ADAPTER_FILE
 from hippa.report import comparisons, curves, style, theory
 from hippa.report.html import figure_bytes, render
 from hippa.report.study import Study
@@ -28,7 +28,7 @@ DRAWERS = (
 
 
 def write_report(studies: Sequence[Study], folder: Path) -> Path:
-    if (folder / adapter.FILE_NAME).exists():
+    if (folder / ADAPTER_FILE).exists():
         raise InputError(
             f"{folder} holds the page of `hippa align`, which would be lost. Choose another --out."
         )

@@ -42,7 +42,7 @@ _OPTIMIZERS = {
     "hippa_p3": f"optimizer.p=3 optimizer.beta=30 {_RECIPE}",
 }
 _LOSSES = {"sqc": "loss.quantile=0.8 loss.mu_tau=0.2", "mse": ""}
-_INCIDENTAL = ("dtype", "device", "threads", "optimizer.inner=adam")
+_INCIDENTAL = ("dtype", "device", "threads", "model=affine", "optimizer.inner=adam")
 
 
 def published(setting: dict[str, str]) -> dict[str, Spread]:

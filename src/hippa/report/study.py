@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import inf, isfinite
 
+from hippa.metrics import built_in_metrics
 from hippa.report.table import Entry
-from hippa.tracking.reader import RunRecord
+from hippa.tracking.reader import StoredRun
+from hippa.tracking.record import users_metric_names
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
-METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "loss", "weighting")
+METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "model", "loss", "weighting")
 # The first of these that the runs have is the measure of a fit.
 QUALITY = ("rel_error", "test_top1", "test_r2", "objective")
-HIGHER_IS_BETTER = ("test_top1", "test_r2", "test_accuracy")
+HIGHER_IS_BETTER = tuple(metric.name for metric in built_in_metrics() if metric.higher_is_better)
 
 
 @dataclass
@@ -20,10 +22,10 @@ class Cell:
     """One setting: every param but the seed is equal. `runs` has the newest run of each seed."""
 
     setting: dict[str, str]
-    runs: dict[str, RunRecord] = field(default_factory=dict)
+    runs: dict[str, StoredRun] = field(default_factory=dict)
 
     @property
-    def finished(self) -> dict[str, RunRecord]:
+    def finished(self) -> dict[str, StoredRun]:
         return {seed: run for seed, run in self.runs.items() if run.status == "FINISHED"}
 
     def values(self, metric: str) -> dict[str, float]:
@@ -61,7 +63,7 @@ class Cell:
 
 
 class Study:
-    def __init__(self, name: str, runs: Sequence[RunRecord]) -> None:
+    def __init__(self, name: str, runs: Sequence[StoredRun]) -> None:
         """`runs` come oldest first."""
         self.name = name
         cells: dict[frozenset[tuple[str, str]], Cell] = {}
@@ -85,8 +87,15 @@ class Study:
         )
 
     @property
-    def runs(self) -> list[RunRecord]:
+    def runs(self) -> list[StoredRun]:
         return [run for cell in self.cells for run in cell.runs.values()]
+
+    @property
+    def fit_metrics(self) -> list[str]:
+        """Those of our metrics that the runs have, and then those that their configs added."""
+        added = (name for run in self.runs for name in users_metric_names(run.tags))
+        names = dict.fromkeys([*(metric.name for metric in built_in_metrics()), *added])
+        return list(filter(self.has, names))
 
     @property
     def foreign_metrics(self) -> list[str]:
@@ -120,7 +129,10 @@ class Study:
 
 def quality(cells: Sequence[Cell]) -> str:
     """The measure of a fit for these cells: a sweep may mix synthetic and real data."""
-    return next((metric for metric in QUALITY if any(cell.values(metric) for cell in cells)), QUALITY[-1])
+    # A network is judged by its accuracy, where there is one. An affine map's hardly varies.
+    has_network = any(cell.setting.get("model", "affine") != "affine" for cell in cells)
+    candidates = ("test_accuracy", *QUALITY) if has_network else QUALITY
+    return next((metric for metric in candidates if any(cell.values(metric) for cell in cells)), QUALITY[-1])
 
 
 def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list[Cell]]:
@@ -130,12 +142,14 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
     return dict(groups)
 
 
-def _setting(run: RunRecord) -> dict[str, str]:
+def _setting(run: StoredRun) -> dict[str, str]:
     """The params that the user chose, less the seed. Those chosen from the data follow the seed."""
     ignored = {"seed", "experiment", *run.tags.get("derived_params", "").split(",")}
+    # Runs from before there was a choice of model are affine.
+    params = {"model": "affine", **run.params} if "problem._target_" in run.params else run.params
     return {
         key: _canonical(value)
-        for key, value in run.params.items()
+        for key, value in params.items()
         if key not in ignored and value != "None" and (key, value) != ("weighting", "none")
     }
 

@@ -9,15 +9,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-LABELS = {
-    "rel_error": "relative error",
-    "clean_mse": "clean MSE",
-    "clean_objective": "clean objective",
+from hippa.metrics import built_in_metrics
+
+LABELS = {metric.name: metric.label or metric.name for metric in built_in_metrics()} | {
     "objective": "objective",
-    "test_top1": "held-out top-1 retrieval",
-    "test_rel_error": "held-out relative error",
-    "test_r2": "held-out R²",
-    "test_accuracy": "stitched network's accuracy",
     "grad_evals": "gradient evaluations",
     "solve_seconds": "seconds",
 }

@@ -8,6 +8,7 @@ from statistics import fmean, median
 import numpy as np
 from scipy import stats
 
+from hippa.metrics import COSTS
 from hippa.report.paper import agrees, published
 from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, quality
 from hippa.report.style import LABELS
@@ -15,8 +16,6 @@ from hippa.report.table import Entry, Interval, Spread, Table
 from hippa.report.theory import rates_table
 
 RATIO = "corruption.ratio"
-COSTS = ("grad_evals", "solve_seconds")
-FIT_METRICS = ("rel_error", "clean_mse", "clean_objective", "test_top1", "test_r2", "test_accuracy")
 ALIGNMENT_METRICS = ("mismatch_fraction", "hippa_top1_trusted", "ridge_top1_trusted")
 SPREAD_NOTE = "Mean ± sample standard deviation over the finished seeds."
 
@@ -25,9 +24,8 @@ def tables(study: Study) -> Iterator[Table]:
     if study.has("outer_steps"):
         yield rates_table(study)
     if RATIO in study.axes:
-        for metric in ("rel_error", "clean_mse", "test_top1", "test_accuracy"):
-            if study.has(metric):
-                yield by_ratio(study, metric)
+        for metric in study.fit_metrics:
+            yield by_ratio(study, metric)
     yield summary(study)
     if study.has_target:
         yield cost_to_target(study)
@@ -38,7 +36,7 @@ def tables(study: Study) -> Iterator[Table]:
 
 
 def summary(study: Study) -> Table:
-    fits = list(filter(study.has, FIT_METRICS)) or study.foreign_metrics or ["objective"]
+    fits = study.fit_metrics or study.foreign_metrics or ["objective"]
     metrics = [*fits, *ALIGNMENT_METRICS, *COSTS, "kappa", "gamma"]
     rows = []
     for cell in study.cells:
@@ -50,7 +48,7 @@ def summary(study: Study) -> Table:
         for metric in metrics:
             row |= {metric: Spread.of(cell.values(metric).values()), f"{metric} (paper)": paper.get(metric)}
         rows.append(row)
-    return Table("summary", "Every setting", SPREAD_NOTE + _agreement(study, *FIT_METRICS), rows)
+    return Table("summary", "Every setting", SPREAD_NOTE + _agreement(study, *fits), rows)
 
 
 def by_ratio(study: Study, metric: str) -> Table:
@@ -67,7 +65,7 @@ def by_ratio(study: Study, metric: str) -> Table:
             row[f"ratio {ratio} (paper)"] = published(cell.setting).get(metric)
         if any(cell.values(metric) for cell in cells):
             rows.append(row)
-    title = f"By corruption ratio: {LABELS[metric]}"
+    title = f"By corruption ratio: {LABELS.get(metric, metric)}"
     return Table(f"{metric}_by_ratio", title, SPREAD_NOTE + _agreement(study, metric), rows)
 
 

@@ -23,6 +23,8 @@ class CosineAdam(Adam):
 class GeometricSubgradient:
     """Step k has length lr * decay^k. On sharp objectives that converges linearly."""
 
+    takes_batches = True
+
     def __init__(self, lr: float, decay: float, max_steps: int) -> None:
         self.lr, self.decay = check_above("lr", lr), check_range("decay", decay, 0, 1)
         self.max_steps = check_integer("max_steps", max_steps)

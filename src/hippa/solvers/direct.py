@@ -15,6 +15,10 @@ def warm_up_torch_optim() -> None:
 
 
 class Adam:
+    """`torch.optim.Adam` with a constant learning rate."""
+
+    takes_batches = True
+
     def __init__(self, lr: float, max_steps: int) -> None:
         self.lr, self.max_steps = check_above("lr", lr), check_integer("max_steps", max_steps)
         warm_up_torch_optim()
@@ -35,6 +39,10 @@ class Adam:
 
 
 class Subgradient:
+    """Steps of `lr` times the subgradient."""
+
+    takes_batches = True
+
     def __init__(self, lr: float, max_steps: int) -> None:
         self.lr, self.max_steps = check_above("lr", lr), check_integer("max_steps", max_steps)
 

@@ -18,7 +18,7 @@ PAGE_SIZE = 1000
 
 
 @dataclass(frozen=True)
-class RunRecord:
+class StoredRun:
     """`history(metric)` fetches that metric's values by step, when a figure asks for them."""
 
     name: str
@@ -29,7 +29,7 @@ class RunRecord:
     history: Callable[[str], dict[int, float]]
 
 
-def read_runs(store: Store, experiment: str | None) -> tuple[str, list[RunRecord]]:
+def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun]]:
     """An experiment's name and all its runs, oldest first. None: the experiment with the newest run."""
     with store.explained():
         newest = store.latest_experiment() if experiment is None else None
@@ -83,10 +83,10 @@ def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "")
             return list(runs.values())
 
 
-def _record(client: MlflowClient, run: Run) -> RunRecord:
+def _record(client: MlflowClient, run: Run) -> StoredRun:
     history = cache(partial(_history, client, run.info.run_id))
     info, data = run.info, run.data
-    return RunRecord(info.run_name, info.status, data.params, data.tags, data.metrics, history)
+    return StoredRun(info.run_name, info.status, data.params, data.tags, data.metrics, history)
 
 
 def _history(client: MlflowClient, run_id: str, metric: str) -> dict[int, float]:

@@ -10,6 +10,13 @@ from hippa.errors import InputError
 
 FORMAT_VERSION = "1"
 FILE_NAME, ARTIFACTS, CONFIG_FILE = "run.json", "artifacts", "config.yaml"
+# Names the metrics that a run's config added, so that tables can show them without their code.
+USERS_METRICS_TAG = "added_metrics"
+
+
+def users_metric_names(tags: dict[str, str]) -> list[str]:
+    """The metrics that the config of a run with these tags added."""
+    return [name for name in tags.get(USERS_METRICS_TAG, "").split(",") if name]
 
 
 def now() -> int:

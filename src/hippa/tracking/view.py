@@ -7,6 +7,8 @@ from typing import Any
 
 from mlflow import MlflowClient
 
+from hippa.metrics import COSTS
+
 KEY = "hippa"
 TAG = f"mlflow.sharedViewState.{KEY}"
 COLOUR_TAG, NUMBER_TAG = "mlflow.runColor", "run_number"
@@ -16,7 +18,6 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 HUE_STEP = 0.381966
 # Runs are numbered in the order in which they are sent, so the highest number is among the newest.
 RECENT_RUNS = 20
-COSTS = ("grad_evals", "solve_seconds")
 
 
 def save_view(

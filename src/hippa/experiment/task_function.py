@@ -27,7 +27,7 @@ class JobFailed(Exception):
 
 
 @dataclass(frozen=True)
-class Task:
+class TaskFunction:
     """All that a job needs to know of its sweep. It is pickled for workers and nodes.
 
     Attributes
@@ -85,7 +85,7 @@ class Task:
         tags = {**self.tags, "code_digest": checked.code_digest}
         return record_for(config, self.token(number), checked.data_digest, tags)
 
-    def for_job(self, number: int) -> "Task":
+    def for_job(self, number: int) -> "TaskFunction":
         """A copy that is small to send."""
         return replace(self, checked={number: self.checked[number]})
 

@@ -1,0 +1,2 @@
+_target_: hippa.networks.MLP
+hidden: [256]

@@ -1,0 +1,77 @@
+"""A torch module as a map."""
+
+import json
+from typing import Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from hippa.errors import InputError
+from hippa.maps.base import Arrays, Map
+from hippa.networks import NETWORKS
+
+STATE = "state."
+BATCH_ROWS = 4096
+
+
+class ModuleMap(Map):
+    """A trained network.
+
+    Its file has the module's state, and for one of our networks the arguments that build it. A file never
+    names code to import, so a user's own network must be built by the user.
+
+    Attributes
+    ----------
+    module : torch.nn.Module
+        In evaluation mode.
+    """
+
+    kind = "module"
+
+    def __init__(self, module: nn.Module, source_dim: int, target_dim: int) -> None:
+        self.module, self.source_dim, self.target_dim = module.eval(), source_dim, target_dim
+
+    @torch.no_grad()
+    def transform(self, vectors: np.ndarray) -> np.ndarray:
+        like = next(self.module.parameters())
+        batches = np.array_split(vectors, len(vectors) // BATCH_ROWS + 1)
+        outputs = [self.module(torch.from_numpy(batch.astype(np.float64)).to(like)) for batch in batches]
+        return torch.cat(outputs).cpu().numpy()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        network = {"name": type(self.module).__name__}
+        if type(self.module) in NETWORKS.values():
+            network["arguments"] = self.module.arguments  # type: ignore[assignment]
+        arrays = {
+            "network": np.array(json.dumps(network)),
+            "dims": np.array([self.source_dim, self.target_dim]),
+        }
+        return arrays | {
+            STATE + name: value.cpu().numpy() for name, value in self.module.state_dict().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, module: nn.Module | None = None) -> Self:
+        network, (source_dim, target_dim) = json.loads(str(arrays["network"])), arrays["dims"].tolist()
+        if module is None and "arguments" not in network:
+            raise InputError(
+                f"it holds the weights of your own network, {network['name']}, and not its code. Build the "
+                f"network for {source_dim} -> {target_dim} dimensions, and give it to hippa.maps.load_map."
+            )
+        if module is None:
+            with torch.device("meta"):  # Nothing is allocated until the saved shapes have been checked.
+                module = NETWORKS[network["name"]](source_dim, target_dim, **network["arguments"])
+        state = {
+            name.removeprefix(STATE): torch.from_numpy(arrays[name])
+            for name in arrays
+            if name.startswith(STATE)
+        }
+        try:
+            module.load_state_dict(state, assign=True)
+        except RuntimeError as error:
+            cause = str(error).splitlines()[-1].strip()
+            raise InputError(
+                f"its weights do not fit the network ({cause}). Build the one that was trained."
+            ) from error
+        return cls(module, source_dim, target_dim)

@@ -1,0 +1,190 @@
+"""The numbers by which a fitted map is judged. A run, the console and the report all read this one list."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from math import hypot
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from hippa.scores import r_squared, top1
+
+if TYPE_CHECKING:
+    from hippa.data.pairs import Dataset, Pairs
+    from hippa.maps import Map
+
+# What every run records of its cost. The first of the errors that a run has is the one to draw.
+COSTS = ("grad_evals", "solve_seconds")
+ERROR_METRICS = ("rel_error", "test_rel_error")
+
+
+class Fit:
+    """A map at one moment of a solve, and the data to judge it on. Each attribute is computed on first use.
+
+    Attributes
+    ----------
+    map : Map
+    data : Dataset
+    source, target : ndarray
+        Clean pairs: the held-out ones, or the training pairs before corruption where the true map is known.
+    prediction : ndarray
+        The map's output for `source`.
+    """
+
+    def __init__(
+        self,
+        make_map: Callable[[], "Map"],
+        data: "Dataset",
+        clean: "Pairs",
+        objective: Callable[[np.ndarray], float],
+    ) -> None:
+        self._make_map, self.data, self._objective = make_map, data, objective
+        self.source, self.target = clean.source, clean.target
+
+    @cached_property
+    def map(self) -> "Map":
+        """The map as it stands."""
+        return self._make_map()
+
+    @cached_property
+    def prediction(self) -> np.ndarray:
+        """The map's output for the clean sources."""
+        return self.map(self.source)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The prediction less the clean targets."""
+        return self.prediction - self.target
+
+    def clean_objective(self) -> float:
+        """The run's own objective, on the clean pairs."""
+        return self._objective(self.residuals)
+
+
+class Metric(ABC):
+    """One number from a map and data. Subclass it, set `name`, and write `measure`.
+
+    Attributes
+    ----------
+    name : str
+        Its key in MLflow, and its column in tables.
+    label : str
+        What figures call it.
+    higher_is_better : bool
+    console_format : str, optional
+        How the console's table shows it. None leaves it out.
+    is_cheap : bool
+        Whether to take it at every step. Other metrics are taken as the evaluations grow by about 8%.
+    """
+
+    name: ClassVar[str]
+    label: ClassVar[str] = ""
+    higher_is_better: ClassVar[bool] = False
+    console_format: ClassVar[str | None] = ".3f"
+    is_cheap: ClassVar[bool] = False
+
+    def applies_to(self, data: "Dataset") -> bool:
+        """Whether the data have what it needs. By default, that is any clean pairs."""
+        return data.truth is not None or data.test is not None
+
+    @abstractmethod
+    def measure(self, fit: Fit) -> float:
+        """Its value for the map as it stands."""
+
+
+class AgainstTruth(Metric, ABC):
+    """A metric for generated data, whose true map is known."""
+
+    def applies_to(self, data: "Dataset") -> bool:
+        return data.truth is not None
+
+
+class OnHeldOutPairs(Metric, ABC):
+    """A metric for real data."""
+
+    def applies_to(self, data: "Dataset") -> bool:
+        return data.truth is None and data.test is not None
+
+
+class RelativeError(AgainstTruth):
+    """The paper's ||W - W*|| / ||W*||. A map that is not affine has no W, so its outputs are compared."""
+
+    name, label, console_format, is_cheap = "rel_error", "relative error", ".2e", True
+
+    def measure(self, fit: Fit) -> float:
+        if (parts := fit.map.affine_parts()) is None:
+            return _norm(fit.residuals) / _norm(fit.target)
+        (weight, bias), truth, true_bias = parts, np.asarray(fit.data.truth), fit.data.true_bias
+        if true_bias is None:
+            return _norm(weight - truth) / _norm(truth)
+        return hypot(_norm(weight - truth), _norm(bias - true_bias)) / hypot(_norm(truth), _norm(true_bias))
+
+
+class CleanMSE(AgainstTruth):
+    """Half the mean squared norm of the residuals against the clean targets, as in the paper."""
+
+    name, label, console_format = "clean_mse", "clean MSE", None
+
+    def measure(self, fit: Fit) -> float:
+        return _norm(fit.residuals) ** 2 / len(fit.residuals) / 2
+
+
+class CleanObjective(AgainstTruth):
+    """The run's objective with the clean targets in place of the corrupted ones."""
+
+    name, label, console_format = "clean_objective", "clean objective", None
+
+    def measure(self, fit: Fit) -> float:
+        return fit.clean_objective()
+
+
+class Accuracy(OnHeldOutPairs):
+    """How often the teacher's head names the right class from the mapped features."""
+
+    name, label, higher_is_better = "test_accuracy", "held-out accuracy of the teacher's head", True
+
+    def applies_to(self, data: "Dataset") -> bool:
+        return super().applies_to(data) and data.head is not None
+
+    def measure(self, fit: Fit) -> float:
+        head, test = fit.data.head, fit.data.test
+        assert head is not None and test is not None
+        return float(((fit.prediction @ head.weight.T + head.bias).argmax(1) == test.labels).mean())
+
+
+class Top1(OnHeldOutPairs):
+    """The share of mapped sources whose nearest target by cosine is their own."""
+
+    name, label, higher_is_better = "test_top1", "held-out top-1 retrieval", True
+
+    def measure(self, fit: Fit) -> float:
+        return top1(fit.prediction, fit.target)
+
+
+class RSquared(OnHeldOutPairs):
+    """The share of the targets' variance that the map explains."""
+
+    name, label, higher_is_better = "test_r2", "held-out R²", True
+
+    def measure(self, fit: Fit) -> float:
+        return r_squared(fit.prediction, fit.target)
+
+
+class HeldOutError(OnHeldOutPairs):
+    """The residuals' size over the targets' spread, which suits a log axis as R² does not."""
+
+    name, label, console_format = "test_rel_error", "held-out relative error", None
+
+    def measure(self, fit: Fit) -> float:
+        return max(1 - r_squared(fit.prediction, fit.target), 0) ** 0.5
+
+
+def built_in_metrics() -> list[Metric]:
+    """One of each metric that this file defines, in the order in which tables show them."""
+    classes = [value for value in globals().values() if isinstance(value, type) and issubclass(value, Metric)]
+    return [metric() for metric in classes if not metric.__abstractmethods__]  # type: ignore[abstract]
+
+
+def _norm(array: np.ndarray) -> float:
+    return float(np.sqrt(np.square(array, dtype=np.float64).sum()))

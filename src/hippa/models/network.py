@@ -1,0 +1,65 @@
+"""Any `torch.nn.Module` as a model."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from hippa.align.weighted import scale_sample
+from hippa.errors import InputError, check_range
+from hippa.losses.constants import unproved
+from hippa.maps.module import ModuleMap
+from hippa.models.base import Model, Setup, Task
+from hippa.problems.base import Sampler, Stages
+from hippa.problems.module import ModuleDistillation
+
+# A solver is checked on so many rows.
+PROBED_ROWS = 64
+
+
+@dataclass(frozen=True)
+class Network(Model):
+    """A neural student."""
+
+    module: nn.Module
+
+    def pose(self, setup: Setup) -> Task:
+        setup.problem.require_plain_mean("A network")
+        if setup.problem.options.get("intercept") is not None:
+            raise InputError("A network has its own biases, so problem.intercept has no effect. Remove it.")
+        ridge = check_range("problem.ridge", setup.problem.options.get("ridge") or 0.0)
+        return module_task(self.module, setup, *setup.training_pairs(), ridge)
+
+
+def module_task(
+    module: nn.Module,
+    setup: Setup,
+    source: Tensor,
+    target: Tensor,
+    weights: Tensor | None,
+    ridge: float = 0.0,
+) -> Task:
+    """The task of training a module on these pairs.
+
+    The loss's scale does not depend on the module's start.
+    """
+    if setup.matching is None:
+        norms = torch.linalg.vector_norm(target - target.mean(0), dim=1)
+    else:
+        norms = scale_sample(setup.matching)
+    loss = setup.make_loss(residual_norms=norms, source=source)
+    problem = ModuleDistillation(
+        module, source, target, loss, weights, ridge, repeatable=not setup.allows_noise
+    )
+    return Task(
+        problem,
+        problem.start(),
+        lambda x: ModuleMap(problem.trained_module(x), source.shape[1], target.shape[1]),
+        loss,
+        problem.objective,
+        partial(unproved, "The paper's theory covers only an unconstrained affine map."),
+        stages=Stages(problem.anneal, lambda: loss.stages_left),
+        sampler=Sampler(len(source), problem.on_rows),
+        probe=problem.on_rows(torch.arange(min(PROBED_ROWS, len(source)))),
+    )

@@ -1,0 +1,128 @@
+"""The networks behind `model=mlp` and `model=cnn`."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hippa.data.pairs import Pairs
+from hippa.errors import InputError, check_integer
+
+
+class Standardized(nn.Module):
+    """Layers that see centred sources of unit variance, and whose output is put in the targets' units.
+
+    One learning rate then suits any data.
+
+    Parameters
+    ----------
+    layers : torch.nn.Module
+    source_dim, target_dim : int
+    pairs : Pairs, optional
+        The training pairs, from which the units are taken. A saved state brings its own.
+    """
+
+    source_mean: Tensor
+    source_scale: Tensor
+    target_mean: Tensor
+    target_scale: Tensor
+    # What builds it again, beside the two dimensions.
+    arguments: dict[str, Any]
+
+    def __init__(self, layers: nn.Module, source_dim: int, target_dim: int, pairs: Pairs | None) -> None:
+        super().__init__()
+        self.layers = layers
+        for side, width in (("source", source_dim), ("target", target_dim)):
+            mean, scale = torch.zeros(width), torch.ones(())
+            if pairs is not None:
+                values = getattr(pairs, side).astype(float)
+                mean, scale = torch.tensor(values.mean(0)), torch.tensor(values.var(0).mean() ** 0.5 or 1.0)
+            self.register_buffer(f"{side}_mean", mean)
+            self.register_buffer(f"{side}_scale", scale)
+
+    def forward(self, source: Tensor) -> Tensor:
+        """Map a batch of rows."""
+        return (
+            self.layers((source - self.source_mean) / self.source_scale) * self.target_scale
+            + self.target_mean
+        )
+
+
+class MLP(Standardized):
+    """Fully connected layers with ReLUs between them.
+
+    Parameters
+    ----------
+    source_dim, target_dim : int
+    hidden : sequence of int
+        The widths of the hidden layers.
+    pairs : Pairs, optional
+        See `Standardized`.
+
+    Examples
+    --------
+    >>> MLP(64, 128, hidden=[32])(torch.zeros(5, 64)).shape
+    torch.Size([5, 128])
+    """
+
+    def __init__(
+        self, source_dim: int, target_dim: int, hidden: Sequence[int] = (256,), pairs: Pairs | None = None
+    ) -> None:
+        hidden = _sizes("hidden", hidden)
+        layers: list[nn.Module] = []
+        for inputs, outputs in pairwise([source_dim, *hidden, target_dim]):
+            layers += [nn.Linear(inputs, outputs), nn.ReLU()]
+        super().__init__(nn.Sequential(*layers[:-1]), source_dim, target_dim, pairs)
+        self.arguments = {"hidden": hidden}
+
+
+class CNN(Standardized):
+    """Convolutions of 3 x 3 with ReLUs, of which all but the first halve the image, and then a linear layer.
+
+    Parameters
+    ----------
+    source_dim, target_dim : int
+    channels : sequence of int
+        Each convolution's output channels.
+    image_shape : sequence of int, optional
+        The channels, height and width that a source row was flattened from. By default a grey square.
+    pairs : Pairs, optional
+        See `Standardized`.
+    """
+
+    def __init__(
+        self,
+        source_dim: int,
+        target_dim: int,
+        channels: Sequence[int] = (8, 16),
+        image_shape: Sequence[int] | None = None,
+        pairs: Pairs | None = None,
+    ) -> None:
+        side = math.isqrt(source_dim)
+        channels, shape = _sizes("channels", channels), _sizes("image_shape", image_shape or [1, side, side])
+        if len(shape) != 3 or math.prod(shape) != source_dim:
+            raise InputError(
+                f"A source of {source_dim} numbers is no image of shape {shape}. "
+                "Set model.image_shape=[channels,height,width], or use model=mlp."
+            )
+        depth, height, width = shape
+        layers: list[nn.Module] = [nn.Unflatten(1, shape)]
+        for place, outputs in enumerate(channels):
+            stride = 2 if place else 1
+            layers += [nn.Conv2d(depth, outputs, 3, stride, padding=1), nn.ReLU()]
+            depth, height, width = outputs, math.ceil(height / stride), math.ceil(width / stride)
+        layers += [nn.Flatten(), nn.Linear(depth * height * width, target_dim)]
+        super().__init__(nn.Sequential(*layers), source_dim, target_dim, pairs)
+        self.arguments = {"channels": channels, "image_shape": shape}
+
+
+NETWORKS: dict[str, type[MLP | CNN]] = {"MLP": MLP, "CNN": CNN}
+
+
+def _sizes(name: str, values: Any) -> list[int]:
+    if not isinstance(values, list | tuple):
+        raise InputError(f"{name} must be a list, as in model.{name}=[32,32]; got {values!r}.")
+    return [check_integer(f"Each of {name}", value) for value in values]

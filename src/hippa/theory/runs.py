@@ -1,0 +1,78 @@
+"""What the theory says of one solve, where it has something to say of that problem and that solver."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from hippa.losses import SQC
+from hippa.problems.base import Problem
+from hippa.problems.distillation import Distillation
+from hippa.problems.radial import Radial
+from hippa.solvers.driver import Solver
+from hippa.solvers.inner.exact import ExactStep
+from hippa.solvers.proximal import ProximalPoint
+from hippa.solvers.tolerances import Summable, Superlinear, Zero
+from hippa.theory.breakdown import breakdown_limit
+from hippa.theory.rates import observed_rate, predicted_rate
+
+# Errors within so many roundings of zero say nothing of a rate.
+ROUNDINGS = 500
+
+
+@dataclass
+class Findings:
+    """Numbers and words for a run's record."""
+
+    metrics: dict[str, float] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+def predicted_breakdown(problem: Problem, clean: np.ndarray, corrupted: np.ndarray) -> dict[str, float]:
+    """For the capped loss on corrupted targets: the share of mismatches that it should bear."""
+    if (
+        isinstance(problem, Distillation)
+        and isinstance(problem.loss, SQC)
+        and not np.array_equal(corrupted, clean)
+    ):
+        return {"breakdown_limit": breakdown_limit(problem.loss, clean, corrupted)}
+    return {}
+
+
+def compare_rates(problem: Problem, solver: Solver, curve: list[dict[str, float]]) -> Findings:
+    """For HiPPA on the radial problem: the rate that the curve shows, and the one that the paper predicts."""
+    if not (isinstance(problem, Radial) and isinstance(solver, ProximalPoint)):
+        return Findings()
+    # The final row repeats the last step if refused ones followed it.
+    errors = [curve[0]["rel_error"], *(row["rel_error"] for row in curve if "beta" in row)]
+    floor = ROUNDINGS * torch.finfo(problem.source.dtype).eps
+    rate = observed_rate(errors, floor)
+    steps = [row for row in curve if "beta" in row and row["rel_error"] > floor]
+    metrics: dict[str, float] = {"outer_steps": len(errors) - 1}
+    if rate.order is not None:
+        metrics["observed_order"] = rate.order
+    prediction = _beyond_theory(solver, steps) or _prediction(problem, solver)
+    return Findings(metrics, {"observed_rate": rate.kind, "predicted_rate": prediction})
+
+
+def _beyond_theory(solver: ProximalPoint, steps: list[dict[str, float]]) -> str | None:
+    if len({step["beta"] for step in steps}) > 1:
+        return "none: beta varies"
+    if solver.rule is None and not isinstance(solver.inner, ExactStep):
+        return "none: no inexactness rule"
+    if any(step.get("inexactness", 0) > step.get("tolerance", 0) for step in steps):
+        return "none: a step missed its tolerance"
+    return None
+
+
+def _prediction(problem: Radial, solver: ProximalPoint) -> str:
+    sharp = isinstance(problem.loss, SQC)
+    schedule = solver.rule and solver.rule.schedule
+    if schedule is None or isinstance(schedule, Zero):
+        return str(predicted_rate(solver.p, growth=1 if sharp else 2))
+    if isinstance(schedule, Summable):
+        return "converges"
+    if solver.p < 2 and not sharp:
+        return "sublinear"
+    keeps_order = isinstance(schedule, Superlinear) and solver.p > 2
+    return f"{predicted_rate(solver.p) if keeps_order else 'linear'} or faster"
