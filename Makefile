@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo paper test test-services
+.PHONY: demo paper docs test test-services
 
 demo: .venv/installed
 	$(BIN)/python scripts/train.py -m optimizer=hippa_p3,adam
@@ -11,6 +11,10 @@ paper: .venv/installed
 	$(BIN)/python scripts/train.py -m experiment=losses
 	$(BIN)/python scripts/train.py -m experiment=optimizers
 	$(BIN)/python scripts/report.py --experiment losses optimizers
+
+docs: .venv/installed
+	$(BIN)/python scripts/api_reference.py build/api
+	@echo "The API reference: build/api/index.html"
 
 test: .venv/installed
 	$(BIN)/ruff check .

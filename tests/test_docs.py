@@ -58,16 +58,22 @@ def test_the_tutorials_own_loss_is_as_good_as_it_says(tmp_path, monkeypatch):
 def test_parts_from_outside_the_checkout(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
     write_files_of("docs/extending.md", tmp_path)
-    program, *arguments = blocks("docs/extending.md", "sh")[0].split()
-    subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=tmp_path, check=True)
+    for command in blocks("docs/extending.md", "sh"):
+        program, *arguments = command.split()
+        shown = subprocess.check_output([Path(sys.executable).with_name(program), *arguments], text=True)
     runs = read_runs(Store(), None)[1]
-    assert len(runs) == 4 and all(run.metrics["test_r2"] > 0.7 for run in runs)
+    assert len(runs) == 6 and all(run.metrics["test_r2"] > 0.7 for run in runs)
+    assert sum(0 < run.metrics.get("median_error", 0) < 1 for run in runs) == 2 and "median_error" in shown
+    assert main(["report"]) == 0 and "median_error" in Path("report/hippa-summary.csv").read_text()
 
 
-def test_the_distillation_example_gains_from_the_capped_loss():
-    scores = runpy.run_path(CHECKOUT / "examples/distil_digits.py")["run"](seed=0, mismatch=0.5, budget=600)
-    assert min(scores["SQC HiPPA"], scores["SQC Adam"]) > 0.85
-    assert scores["SQC HiPPA"] > scores["MSE HiPPA"] and scores["SQC Adam"] > scores["MSE Adam"]
+def test_the_torch_loop_example_ignores_its_wrong_pairs():
+    assert runpy.run_path(CHECKOUT / "examples/torch_loop.py")["main"]() < 0.05
+
+
+def test_the_api_reference_builds(tmp_path):
+    subprocess.run([sys.executable, CHECKOUT / "scripts/api_reference.py", tmp_path], check=True)
+    assert "A tenth of the pairs are wrong" in (tmp_path / "hippa.html").read_text()
 
 
 def test_links_lead_somewhere():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from hydra import compose, initialize_config_dir
 
-from hippa.experiment.settings import resolve
+from hippa.experiment.settings import chosen_options, key_of, resolve
 from hippa.paths import CONFIGS
 from hippa.tracking.provenance import provenance
 from hippa.tracking.record import ARTIFACTS, Record
@@ -20,7 +20,8 @@ from hippa.tracking.store import Store
 
 def configure(*overrides: str) -> dict[str, Any]:
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return resolve(compose("config", list(overrides)), {}, ())
+        config = compose("config", list(overrides), return_hydra_config=True)
+    return resolve(config, chosen_options(config.hydra.runtime.choices), set(map(key_of, overrides)))
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -11,6 +11,9 @@ from torch import Tensor, nn
 from hippa.data.pairs import Pairs
 from hippa.errors import InputError, check_integer
 
+# Even between narrow sides, a hidden layer needs so many units to bend.
+MIN_WIDTH = 64
+
 
 class Standardized(nn.Module):
     """Layers that see centred sources of unit variance, and whose output is put in the targets' units.
@@ -57,8 +60,8 @@ class MLP(Standardized):
     Parameters
     ----------
     source_dim, target_dim : int
-    hidden : sequence of int
-        The widths of the hidden layers.
+    hidden : sequence of int, optional
+        The widths of the hidden layers. By default there is one, as wide as the wider side.
     pairs : Pairs, optional
         See `Standardized`.
 
@@ -69,9 +72,13 @@ class MLP(Standardized):
     """
 
     def __init__(
-        self, source_dim: int, target_dim: int, hidden: Sequence[int] = (256,), pairs: Pairs | None = None
+        self,
+        source_dim: int,
+        target_dim: int,
+        hidden: Sequence[int] | None = None,
+        pairs: Pairs | None = None,
     ) -> None:
-        hidden = _sizes("hidden", hidden)
+        hidden = _sizes("hidden", [max(source_dim, target_dim, MIN_WIDTH)] if hidden is None else hidden)
         layers: list[nn.Module] = []
         for inputs, outputs in pairwise([source_dim, *hidden, target_dim]):
             layers += [nn.Linear(inputs, outputs), nn.ReLU()]

@@ -14,6 +14,7 @@ def safe_exp(exponent: float) -> float:
 
 
 def norm(x: Tensor) -> float:
+    """The Euclidean norm of all the entries, summed in float64."""
     return float(torch.linalg.vector_norm(x, dtype=torch.float64))
 
 
@@ -33,5 +34,6 @@ def as_tensor(array: np.ndarray) -> Tensor:
 
 
 def floating(values: Any) -> Tensor:
+    """A floating-point tensor as it is, and anything else as a float64 tensor."""
     is_float = isinstance(values, Tensor) and values.is_floating_point()
     return values if is_float else as_tensor(np.asarray(values))

@@ -10,6 +10,8 @@ ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if 
 
 
 class Interrupted(KeyboardInterrupt):
+    """Raised on a signal that asks the process to end."""
+
     def __init__(self, number: int) -> None:
         self.exit_code = 128 + number
 
@@ -32,6 +34,7 @@ def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[No
 
 @contextmanager
 def interruptible() -> Iterator[None]:
+    """Turn such signals into `Interrupted` within the block."""
     with _handled_by(_interrupt):
         yield
 

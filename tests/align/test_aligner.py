@@ -201,13 +201,27 @@ def test_frames_and_tensors_are_fitted_saved_and_loaded(tmp_path):
         aligner.fit(x, with_rows(y, np.nan, 17))
 
 
-def test_format_1_opens_and_others_are_refused(tmp_path):
+def test_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     np.savez(tmp_path / "adapter.npz", format_version=1, weight=[[2.0, 0]], bias=[1.0])
     assert RobustAligner.load(tmp_path).predict([[3, 4]]).tolist() == [[7]]
-    for arrays, message in [({"format_version": 3}, "newer"), ({"weight": np.array([{}])}, "damaged")]:
-        np.savez(tmp_path / "adapter.npz", **arrays)
-        with pytest.raises(InputError, match=message):
-            RobustAligner.load(tmp_path)
+    np.savez(tmp_path / "adapter.npz", format_version=3, weight=[[2.0, 0]], bias=[1.0])
+    with pytest.raises(InputError, match="newer"):
+        RobustAligner.load(tmp_path)
+
+
+def test_a_pickle_in_an_adapter_is_never_run(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    np.savez(
+        tmp_path / "adapter.npz", format_version=1, weight=[[2.0]], bias=[1.0], partner=np.array([Trap()])
+    )
+    with pytest.raises(InputError, match="damaged"):
+        RobustAligner.load(tmp_path)
+    assert not (tmp_path / "ran").exists()
+    with np.load(tmp_path / "adapter.npz", allow_pickle=True) as arrays:  # The trap does work.
+        assert arrays["partner"].size and (tmp_path / "ran").exists()
 
 
 @pytest.mark.parametrize("size", [0, 1, 2])

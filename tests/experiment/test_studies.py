@@ -1,5 +1,7 @@
+import pandas as pd
 import pytest
 from omegaconf import OmegaConf
+from PIL import Image
 
 from hippa.cli import main
 from hippa.experiment.findings import findings
@@ -28,6 +30,11 @@ SMOKE = {
     "stitching": (f"{SMALL} seed=0 data=synthetic corruption.ratio=0.2", 2, "landscape.png"),
     "appendix": ("seed=0 data.rows=300 optimizer=hippa corruption.ratio=0.2", 3, "summary.md"),
     "rates": ("seed=0 optimizer.p=3 loss=mse", 4, "rates.tex"),
+    "students": (
+        "seed=0 loss=sqc corruption.ratio=0,0.5 optimizer.max_steps=2",
+        4,
+        "test_accuracy_by_ratio.md",
+    ),
     "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 4, "test_top1_by_ratio.md"),
 }
 
@@ -42,9 +49,19 @@ def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     overrides, count, file = SMOKE[name]
     assert main(["train", "-m", "hydra/launcher=basic", f"experiment={name}", *overrides.split()]) == 0
-    assert [run.status for run in read_runs(Store(), name)[1]] == ["FINISHED"] * count
+    runs = read_runs(Store(), name)[1]
+    assert [run.status for run in runs] == ["FINISHED"] * count
+    assert all(run.metrics["grad_evals"] > 0 for run in runs)
     assert main(["report", "--out", str(tmp_path)]) == 0
-    assert (tmp_path / f"{name}-{file}").stat().st_size
+    # The table holds these runs' own numbers, and the page shows the study's own file.
+    summary = pd.read_csv(tmp_path / f"{name}-summary.csv")
+    assert summary["seeds"].sum() == count
+    assert summary["grad_evals mean"] @ summary["seeds"] == pytest.approx(
+        sum(run.metrics["grad_evals"] for run in runs)
+    )
+    assert f'href="{name}-{file}"' in (tmp_path / "index.html").read_text()
+    if file.endswith(".png"):
+        assert len(Image.open(tmp_path / f"{name}-{file}").getcolors(2**24)) > 100
 
 
 def test_a_preset_belongs_to_its_option_and_yields_to_an_override(settings):

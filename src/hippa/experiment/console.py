@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
 
 @contextmanager
 def progress_bar(total: int, shown: bool) -> Iterator[Callable[[], None]]:
+    """Show a bar of so many runs. The block calls what it is given after each."""
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     console = Console(stderr=True)
     bar = Progress("runs", *columns, console=console, refresh_per_second=2, redirect_stdout=False)
@@ -85,10 +86,12 @@ def show_table(outcomes: list[Outcome]) -> None:
 
 
 def warn(message: str) -> None:
+    """Print a warning, which does not change the exit code."""
     print(f"warning: {message}", file=sys.stderr)
 
 
 def show_link(store: "Store", experiment_id: str, uri_was_given: bool) -> None:
+    """Say where the experiment's charts are."""
     if store.uri.startswith("databricks"):
         print(f"Charts: open experiment {experiment_id} in your Databricks workspace.")
         return

@@ -170,9 +170,11 @@ class Sweep:
                 self.uploader.send_progress()  # A backlog of results must not hold the live curves up.
 
     def has_outcome(self, number: int) -> bool:
+        """Whether the job has ended, or had finished before."""
         return number in self._outcomes
 
     def outcome(self, number: int) -> Outcome:
+        """How the job went."""
         return self._outcomes[self._twins.get(number, number)]
 
     @property
@@ -182,11 +184,13 @@ class Sweep:
 
     @property
     def how_to_go_on(self) -> str:
+        """A sentence with the command that finishes an interrupted sweep."""
         kept = [word for word in self.command if not word.startswith("resume=")]
         again = [*kept, "resume=true"] if "train" in self.command[:2] else kept
         return f"To go on: {without_password(shlex.join(again))}"
 
     def show_link(self) -> None:
+        """Say where the first job's experiment can be seen."""
         assert self.uploader is not None
         tracking = next(iter(self._configs.values())).values["tracking"]
         experiment_id = self.uploader.experiment_id(str(tracking["experiment"]))

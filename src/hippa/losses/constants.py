@@ -20,4 +20,5 @@ class Constants:
 
 
 def unproved(reason: str) -> Constants:
+    """No constants, and the assumption that fails."""
     return Constants(None, None, reason)

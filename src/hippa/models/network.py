@@ -1,6 +1,6 @@
 """Any `torch.nn.Module` as a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -11,11 +11,15 @@ from hippa.errors import InputError, check_range
 from hippa.losses.constants import unproved
 from hippa.maps.module import ModuleMap
 from hippa.models.base import Model, Setup, Task
+from hippa.networks import Standardized
 from hippa.problems.base import Sampler, Stages
 from hippa.problems.module import ModuleDistillation
 
 # A solver is checked on so many rows.
 PROBED_ROWS = 64
+# The default weight decay is this over the number of rows, as a fixed prior would be. Without it a network
+# learns the wrong pairs by heart under any loss. On the digits, values from 1 to 4 do equally well.
+RIDGE_ROWS = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,13 @@ class Network(Model):
         setup.problem.require_plain_mean("A network")
         if setup.problem.options.get("intercept") is not None:
             raise InputError("A network has its own biases, so problem.intercept has no effect. Remove it.")
-        ridge = check_range("problem.ridge", setup.problem.options.get("ridge") or 0.0)
-        return module_task(self.module, setup, *setup.training_pairs(), ridge)
+        source, target, weights = setup.training_pairs()
+        if (ridge := setup.problem.options.get("ridge")) is None:
+            # Only in known units does a default mean anything. Generated data have no noise to overfit.
+            is_regularized = isinstance(self.module, Standardized) and setup.data.truth is None
+            ridge = RIDGE_ROWS / len(source) if is_regularized else 0.0
+        task = module_task(self.module, setup, source, target, weights, check_range("problem.ridge", ridge))
+        return replace(task, resolved={"ridge": ridge})
 
 
 def module_task(

@@ -61,6 +61,7 @@ class AffineProblem(ABC):
         return {"intercept": self.intercept}
 
     def evaluate(self, x: Tensor) -> Point:
+        """One pass over the rows: the objective and a subgradient."""
         residuals = self.residuals(x).requires_grad_()
         with torch.enable_grad():
             value = self.objective(residuals)
@@ -68,6 +69,7 @@ class AffineProblem(ABC):
         return Point(x, float(value.detach()), gradient, precondition=self._whiten)
 
     def residuals(self, x: Tensor) -> Tensor:
+        """W z + b - t for each pair."""
         self._require_variable(x)
         return torch.mm(self.source, x.T).sub_(self.target)
 

@@ -42,11 +42,15 @@ class Point:
 
     @cached_property
     def is_finite(self) -> bool:
+        """Whether the value and the gradient are free of NaN and infinity."""
         return math.isfinite(self.value) and math.isfinite(self.gradient.sum())
 
 
 class Problem(Protocol):
-    def evaluate(self, x: Tensor) -> Point: ...
+    """An objective, as a solver sees it."""
+
+    def evaluate(self, x: Tensor) -> Point:
+        """One pass over the data."""
 
 
 class Stages(NamedTuple):

@@ -27,6 +27,7 @@ Block = tuple[Tensor, Tensor, Tensor | None]
 
 
 def require_loss(loss: object) -> RadialLoss:
+    """The loss, if it is one of ours and takes each row as one residual."""
     if not isinstance(loss, RadialLoss):
         raise InputError(f"This problem needs one of hippa.losses, as in loss=sqc; got {loss!r}.")
     if loss.dim not in (-1, 1, (-1,), (1,)):

@@ -14,9 +14,12 @@ from hippa.problems.base import Point
 
 @dataclass(frozen=True)
 class TorchFunction:
+    """`fun` maps a tensor to a scalar tensor, and autograd gives its gradient."""
+
     fun: Callable[[Tensor], Tensor]
 
     def evaluate(self, x: Tensor) -> Point:
+        """The value and the gradient at x."""
         variable = x.clone().requires_grad_()
         with torch.enable_grad():
             value = self.fun(variable)
@@ -41,6 +44,7 @@ class FunctionWithGradient:
     numpy: bool
 
     def evaluate(self, x: Tensor) -> Point:
+        """The value and the gradient at x."""
         returned = self.fun(x.numpy().copy() if self.numpy else x.clone())
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(

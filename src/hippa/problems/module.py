@@ -21,7 +21,7 @@ PROBED_ROWS = 4
 
 
 class ModuleDistillation:
-    """h = (the mean of loss(module(z) - t), plus ridge ||weights||^2 / 2) / h0.
+    """h = (the mean of loss(module(z) - t)) / h0 + ridge ||weights||^2 / 2.
 
     The variable is the module's trainable parameters, as one flat vector. h0 is the loss of predicting the
     targets' mean, so that one step size suits any loss and any units.
@@ -65,7 +65,7 @@ class ModuleDistillation:
         self._is_penalized = torch.cat(
             [torch.full_like(own, own.ndim > 1).flatten() for own in self._parameters.values()]
         )
-        self._baseline = float((self._weights * loss.each(target - target.mean(0))).mean()) or 1.0
+        self._baseline = self._loss_of_the_mean()
 
     def start(self) -> Tensor:
         """The module's own parameters."""
@@ -81,10 +81,12 @@ class ModuleDistillation:
                 *map(_blocks, (self.source, self.target, self._weights)), strict=True
             ):
                 residuals = functional_call(self.module, self._unflattened(variable), source) - target
-                part = (weights * self.loss.each(residuals)).double().sum() / len(self.source)
+                part = (weights * self.loss.each(residuals)).double().sum() / (
+                    len(self.source) * self._baseline
+                )
                 gradient += torch.autograd.grad(part, variable)[0]
                 value += float(part.detach())
-        return Point(x, value / self._baseline, gradient / self._baseline)
+        return Point(x, value, gradient)
 
     def objective(self, residuals: Tensor) -> Tensor:
         """h for these residuals, with equal weights and no ridge term."""
@@ -101,7 +103,9 @@ class ModuleDistillation:
         """Let the loss change its scale, and say whether it did."""
         trained = self.trained_module(x)
         prediction = torch.cat([trained(block) for block in _blocks(self.source)])
-        return self.loss.anneal(torch.linalg.vector_norm(prediction - self.target, dim=1))
+        changed = self.loss.anneal(torch.linalg.vector_norm(prediction - self.target, dim=1))
+        self._baseline = self._loss_of_the_mean()  # Otherwise the ridge would swamp a loss that has shrunk.
+        return changed
 
     @torch.no_grad()
     def trained_module(self, x: Tensor) -> nn.Module:
@@ -114,6 +118,9 @@ class ModuleDistillation:
         with torch.random.fork_rng(devices=[]):
             torch.optim.swa_utils.update_bn(_blocks(self.source), trained)
         return trained.eval()
+
+    def _loss_of_the_mean(self) -> float:
+        return float((self._weights * self.loss.each(self.target - self.target.mean(0))).mean()) or 1.0
 
     def _unflattened(self, x: Tensor) -> dict[str, Tensor]:
         parts = x.split([own.numel() for own in self._parameters.values()])

@@ -25,6 +25,7 @@ MEASURES = {
 
 
 def pairs_csv(matching: Matching, origin: Origin) -> bytes:
+    """A row for each pair, with all that the matching says of it."""
     partners = matching.partner.tolist()
     columns: dict[str, Iterable[object]] = {"row": origin.source_rows.tolist()}
     if ids := origin.ids:
@@ -41,12 +42,14 @@ def pairs_csv(matching: Matching, origin: Origin) -> bytes:
 
 
 def skipped_csv(origin: Origin) -> bytes:
+    """Each id that made no pair, and why."""
     return _csv(["id", "reason"], ((inert(name), reason) for name, reason in origin.skipped.items()))
 
 
 def page(
     alignment: Alignment, held_out: HeldOut | None, files: Sequence[str], warnings: Sequence[str]
 ) -> bytes:
+    """The self-contained page of one alignment."""
     matching = alignment.matching
     rows: list[dict[str, Entry]] = [
         {"map": METHODS[method], **{MEASURES[name]: value for name, value in scores.items()}}

@@ -32,6 +32,7 @@ def cost_ratios(study: Study, cost: str) -> dict[str, list[float]]:
 
 
 def performance_profiles(study: Study, looks: Looks) -> Iterator[Picture]:
+    """The share of runs that reach the target within a factor of the best method's cost."""
     profiles = {cost: cost_ratios(study, cost) for cost in COSTS}
     if any(len(ratios) < 2 or math.isinf(min(map(min, ratios.values()))) for ratios in profiles.values()):
         return
@@ -51,6 +52,7 @@ def performance_profiles(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
+    """The cost of reaching the target, by p and beta."""
     if not ({P, BETA} <= set(study.axes) and study.has_target):
         return
     panels = {title: list(filter(_has_one_beta, cells)) for title, cells in study.panels(P, BETA).items()}
@@ -82,6 +84,7 @@ def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
+    """The final quality against the corruption ratio."""
     if RATIO not in study.axes or not (panels := study.panels(RATIO, *study.method_axes)):
         return
     titles, left_out = some_panels(list(panels))

@@ -20,6 +20,7 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 
 def median_curves(study: Study, looks: Looks) -> Iterator[Picture]:
+    """Quality against evaluations and against time, over the seeds."""
     panels = study.panels(*study.method_axes)
     titles, left_out = some_panels(list(panels))
     for cost, name in (("grad_evals", "evaluations"), ("solve_seconds", "time")):
@@ -49,6 +50,7 @@ def median_curves(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def one_seed(study: Study, looks: Looks) -> Iterator[Picture]:
+    """The paper's four convergence plots."""
     panels = study.panels(*study.method_axes)
     if len(panels) != 1 or not study.has("clean_objective"):
         return

@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 
 
 def render(template: str, **values: Any) -> str:
+    """Fill in a template. Every value is escaped."""
     environment = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment.get_template(template).render(values)
 
 
 def figure_bytes(figure: Figure, kind: str) -> bytes:
+    """The figure as a file of that kind, such as png or pdf."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=200)
     figure.set_layout_engine("none")  # The next format can reuse this layout, which is slow to find.

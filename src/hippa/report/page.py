@@ -28,6 +28,7 @@ DRAWERS = (
 
 
 def write_report(studies: Sequence[Study], folder: Path) -> Path:
+    """Write the page with its tables and figures, and return its path."""
     if (folder / ADAPTER_FILE).exists():
         raise InputError(
             f"{folder} holds the page of `hippa align`, which would be lost. Choose another --out."

@@ -26,6 +26,7 @@ class Cell:
 
     @property
     def finished(self) -> dict[str, StoredRun]:
+        """Its finished runs, by seed."""
         return {seed: run for seed, run in self.runs.items() if run.status == "FINISHED"}
 
     def values(self, metric: str) -> dict[str, float]:
@@ -55,6 +56,7 @@ class Cell:
         return self.setting.get(axis, ("none" if axis in METHOD_GROUPS else "null") if logged else None)
 
     def label(self, axes: Iterable[str]) -> str:
+        """Its values along these axes, in words."""
         return ", ".join(
             self.setting[axis] if axis in METHOD_GROUPS else f"{axis}={self.setting[axis]}"
             for axis in axes
@@ -63,6 +65,8 @@ class Cell:
 
 
 class Study:
+    """An experiment's runs as cells, and the axes along which those differ."""
+
     def __init__(self, name: str, runs: Sequence[StoredRun]) -> None:
         """`runs` come oldest first."""
         self.name = name
@@ -88,6 +92,7 @@ class Study:
 
     @property
     def runs(self) -> list[StoredRun]:
+        """The newest run of each setting and seed."""
         return [run for cell in self.cells for run in cell.runs.values()]
 
     @property
@@ -104,13 +109,16 @@ class Study:
         return [] if logged.intersection(QUALITY) else sorted(logged)
 
     def has(self, metric: str) -> bool:
+        """Whether any finished run has the metric."""
         return any(cell.values(metric) for cell in self.cells)
 
     @property
     def has_target(self) -> bool:
+        """Whether the runs stop at a known error."""
         return any(cell.costs("grad_evals") for cell in self.cells)
 
     def method(self, cell: Cell) -> str:
+        """The name of the cell's method in legends."""
         if self.method_axes == ["weighting"] and "weighting" not in cell.setting:
             return "unweighted"
         return cell.label(self.method_axes) or cell.label(["optimizer"]) or "all runs"
@@ -123,6 +131,7 @@ class Study:
         return grouped(with_results, lambda cell: cell.label(others))
 
     def shared_settings(self) -> dict[str, str]:
+        """The params that every cell has in common."""
         settings = [set(cell.setting.items()) for cell in self.cells if cell.setting] or [set()]
         return {key: value for key, value in sorted(set.intersection(*settings)) if "_target_" not in key}
 
@@ -136,6 +145,7 @@ def quality(cells: Sequence[Cell]) -> str:
 
 
 def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list[Cell]]:
+    """The cells by their key, in the order of first appearance."""
     groups = defaultdict(list)
     for cell in cells:
         groups[key(cell)].append(cell)

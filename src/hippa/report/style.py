@@ -41,6 +41,8 @@ Looks = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure, its caption, and the name of its files."""
+
     name: str
     caption: str
     figure: Figure
@@ -69,6 +71,7 @@ def literal(text: str) -> str:
 
 
 def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    """A figure with one panel for each title."""
     columns = {4: 2, 8: 4}.get(len(titles), min(len(titles), 3))
     rows = math.ceil(len(titles) / columns)
     size = (6.4, 3.6) if len(titles) == 1 else (3.2 * columns + 1.4, 2.8 * rows)
@@ -80,6 +83,7 @@ def grid(titles: Sequence[str]) -> tuple[Figure, list[Axes]]:
 
 
 def add_legend(figure: Figure) -> None:
+    """One legend for all the panels, beside them."""
     lines = {line.get_label(): line for panel in figure.axes for line in panel.lines}
     shown = {_shortened(str(label)): line for label, line in lines.items() if not str(label).startswith("_")}
     figure.legend(shown.values(), shown.keys(), loc="outside right center")

@@ -21,6 +21,7 @@ SPREAD_NOTE = "Mean ± sample standard deviation over the finished seeds."
 
 
 def tables(study: Study) -> Iterator[Table]:
+    """Every table that the study's runs allow."""
     if study.has("outer_steps"):
         yield rates_table(study)
     if RATIO in study.axes:
@@ -36,6 +37,7 @@ def tables(study: Study) -> Iterator[Table]:
 
 
 def summary(study: Study) -> Table:
+    """A row for each setting, with its final metrics over the seeds."""
     fits = study.fit_metrics or study.foreign_metrics or ["objective"]
     metrics = [*fits, *ALIGNMENT_METRICS, *COSTS, "kappa", "gamma"]
     rows = []
@@ -70,6 +72,7 @@ def by_ratio(study: Study, metric: str) -> Table:
 
 
 def cost_to_target(study: Study) -> Table:
+    """The median evaluations and seconds that each setting needs."""
     rows = [
         cell.row(study.axes)
         | {"reached": _reached(cell)}
@@ -82,6 +85,7 @@ def cost_to_target(study: Study) -> Table:
 
 
 def paired(study: Study) -> Table:
+    """Comparisons of methods on the same seeds."""
     rows: list[dict[str, Entry]] = []
     panels, foreign = study.panels(*study.method_axes), study.foreign_metrics
     for condition, cells in panels.items():
@@ -107,6 +111,7 @@ def paired(study: Study) -> Table:
 
 
 def without_result(study: Study) -> Table:
+    """The runs that no mean includes."""
     rows: list[dict[str, Entry]] = [
         {"run": run.name, "status": run.status, "termination": run.tags.get("termination")}
         for run in study.runs
@@ -116,6 +121,7 @@ def without_result(study: Study) -> Table:
 
 
 def paired_difference(a: dict[str, float], b: dict[str, float]) -> Interval | None:
+    """The mean of a - b over shared seeds, with its 95% t interval."""
     differences = [a[seed] - b[seed] for seed in a if seed in b]
     if len(differences) < 2:
         return Interval(differences[0]) if differences else None
@@ -125,6 +131,7 @@ def paired_difference(a: dict[str, float], b: dict[str, float]) -> Interval | No
 
 
 def paired_ratio(a: dict[str, float], b: dict[str, float]) -> Entry:
+    """The geometric mean of a / b over shared seeds, or which side missed the target."""
     a, b = ({seed: side[seed] for seed in a if seed in b} for side in (a, b))
     misses = [sum(map(math.isinf, side.values())) for side in (a, b)]
     if any(misses):

@@ -14,11 +14,14 @@ from hippa.csv_text import inert
 
 @dataclass(frozen=True)
 class Spread:
+    """A mean and a standard deviation."""
+
     mean: float
     std: float | None
 
     @classmethod
     def of(cls, values: Collection[float]) -> Self | None:
+        """Those of the values, or None if there are none."""
         if not values:
             return None
         return cls(fmean(values), stdev(values) if len(values) > 1 else None)
@@ -26,6 +29,8 @@ class Spread:
 
 @dataclass(frozen=True)
 class Interval:
+    """An estimate, and its confidence interval if it has one."""
+
     estimate: float
     low: float | None = None
     high: float | None = None
@@ -49,6 +54,8 @@ _LATEX = {
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of entries, which can be written as HTML, CSV, Markdown and LaTeX."""
+
     name: str
     title: str
     note: str
@@ -61,14 +68,17 @@ class Table:
         return [name for name in names if any(row.get(name) is not None for row in self.rows)]
 
     def text(self) -> list[list[str]]:
+        """An entry as a reader should see it."""
         return self._lines(str, _plain_number)
 
     def markdown(self) -> str:
+        """The table in Markdown, with users' text escaped."""
         head, *body = self._lines(_markdown_text, _plain_number)
         lines = [f"| {' | '.join(line)} |" for line in [head, ["---"] * len(head), *body]]
         return "\n".join([f"**{_markdown_text(self.title)}.** {_markdown_text(self.note)}", "", *lines, ""])
 
     def latex(self) -> str:
+        """The table in LaTeX, with users' text escaped."""
         head, *body = (" & ".join(line).replace("±", r"$\pm$") for line in self._lines(_latex, _latex_number))
         start = ["% Needs \\usepackage{booktabs}", f"\\begin{{tabular}}{{{'l' * len(self.columns)}}}"]
         rows = [r"\toprule", rf"{head} \\", r"\midrule", *(rf"{line} \\" for line in body), r"\bottomrule"]

@@ -15,6 +15,7 @@ MAX_RATE_PANELS = 12
 
 
 def rates_table(study: Study) -> Table:
+    """Each observed rate beside the predicted one."""
     rows: list[dict[str, Entry]] = []
     for cell in study.cells:
         row = cell.row(study.axes)
@@ -31,6 +32,7 @@ def rates_table(study: Study) -> Table:
 
 
 def rates(study: Study, looks: Looks) -> Iterator[Picture]:
+    """The error against the outer steps, on the radial problem."""
     if not study.has("outer_steps"):
         return
     panels = dict(list(study.panels(P).items())[:MAX_RATE_PANELS])
@@ -46,6 +48,7 @@ def rates(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def loss_pictures(study: Study, looks: Looks) -> Iterator[Picture]:
+    """Pictures of the losses that the study uses."""
     if not (
         study.has("outer_steps") or any(cell.setting.get("loss") == "anisotropic" for cell in study.cells)
     ):

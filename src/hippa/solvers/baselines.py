@@ -82,6 +82,7 @@ class IRLS:
         self.max_steps = check_integer("max_steps", max_steps)
 
     def check(self, start: Point) -> None:
+        """Raise if the problem has no majorizer."""
         if start.curvature is None:
             raise InputError(
                 "IRLS needs a least-squares majorizer, which this problem lacks. Use optimizer=hippa."

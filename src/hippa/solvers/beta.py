@@ -36,11 +36,13 @@ class BetaRule:
             raise InputError(f"beta_min <= beta <= beta_max must hold, got {low}, {beta} and {high}.")
 
     def first(self, automatic: float) -> float:
+        """The first step's beta."""
         return self._clamped(
             check_above("beta", self.schedule(0)) if self.schedule else self.given or automatic
         )
 
     def next(self, beta: float, first: float, step: int, hard: bool) -> float:
+        """The beta of the step that follows."""
         if self.schedule:
             return self._clamped(check_above("beta", self.schedule(step)))
         beta = beta / self.growth if self.adaptive and hard else beta * self.growth

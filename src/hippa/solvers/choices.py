@@ -30,12 +30,14 @@ _RULES: dict[str, Callable[[], Rule]] = {"gap": ModelGapRule, "residual": Residu
 
 
 def inner_solver(choice: InnerChoice) -> InnerSolver:
+    """The inner solver that a name, a part or a torch optimizer class stands for."""
     if isinstance(choice, type) and issubclass(choice, torch.optim.Optimizer):
         return TorchOptimizer(choice)
     return choice if isinstance(choice, InnerSolver) else _named("inner", choice, _INNER)
 
 
 def inexactness_rule(choice: RuleChoice) -> Rule | None:
+    """The rule that a name or a part stands for."""
     return choice if isinstance(choice, Rule | None) else _named("inexactness", choice, _RULES)
 
 

@@ -102,6 +102,7 @@ class ClosureProblem:
         self.start = self._point(self.first_loss)
 
     def evaluate(self, x: Tensor) -> Point:
+        """Call the closure with the parameters at x."""
         self.write(x)
         self._optimizer.zero_grad()
         loss = self._call()

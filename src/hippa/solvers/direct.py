@@ -24,6 +24,7 @@ class Adam:
         warm_up_torch_optim()
 
     def rate(self, step: int) -> float:
+        """The learning rate of that step."""
         return self.lr
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:

@@ -14,6 +14,8 @@ from hippa.solvers.result import BudgetSpent, OuterStep, Progress, ProximalProgr
 
 
 class Stepped(NamedTuple):
+    """An iterate of HiPPA, with the record of the outer step that reached it."""
+
     point: Point
     step: OuterStep
 
@@ -29,6 +31,8 @@ LEAST_BUDGET_FOR_SAMPLES = 10
 
 
 class Solver(Protocol):
+    """An optimization method, as the driver sees it."""
+
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         """Yield each iterate, as a `Point` if it was evaluated, and return why they ended.
 
@@ -57,6 +61,7 @@ class Meter:
         return point
 
     def require_time_left(self) -> None:
+        """Raise `BudgetSpent` once the deadline has passed."""
         if time.perf_counter() >= self._deadline:
             raise BudgetSpent(Termination.MAX_SECONDS)
 
@@ -69,6 +74,7 @@ class Meter:
         self.evaluations += passes
 
     def evaluate(self, x: Tensor) -> Point:
+        """One pass over all the rows, charged to the budget."""
         self.charge(1)
         previewed, self._previewed = self._previewed, None
         if previewed is None or previewed[0].x is not x:
@@ -137,6 +143,7 @@ def solve(
 
 
 def position(iterate: Iterate) -> Tensor:
+    """The iterate's x, in whichever form it was yielded."""
     if isinstance(iterate, Stepped):
         return iterate.point.x
     return iterate.x if isinstance(iterate, Point) else iterate

@@ -16,6 +16,8 @@ FIRST_SHARE = 1e-2
 
 
 class Measured(NamedTuple):
+    """A step's error, and whether it is a proven bound or an estimate."""
+
     value: float
     certified: bool
 
@@ -32,7 +34,8 @@ class Rule(ABC):
         self.max_inner_steps = check_integer("inexactness.max_inner_steps", max_inner_steps)
 
     @abstractmethod
-    def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured: ...
+    def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured:
+        """How far the point is from solving the subproblem, by this rule's measure."""
 
     @abstractmethod
     def unit(self, slope: float, distance: float) -> float:
@@ -42,6 +45,7 @@ class Rule(ABC):
         """Raise if the problem lacks what the rule needs."""
 
     def tolerance(self, step: int, length: float, p: float, slope: float, distance: float) -> float:
+        """The error that outer step number `step` may have."""
         first = self.schedule.first or FIRST_SHARE * self.unit(slope, distance)
         return first * self.schedule.share(step, length / distance, p, self.power)
 

@@ -29,6 +29,7 @@ class ProximalModel:
     _measured: tuple[Point | None, float] = (None, 0.0)
 
     def evaluate(self, x: Tensor) -> Point:
+        """The objective h at x, counted as work on this model."""
         self.evaluations += 1
         return self.problem.evaluate(x)
 
@@ -43,6 +44,7 @@ class ProximalModel:
         return self.rule_test is not None and self.rule_test(self, point)
 
     def length(self, point: Point) -> float:
+        """The point's distance from the centre."""
         if point is self.center:
             return 0.0
         if point is not self._measured[0]:  # A trial is asked about several times in a row.
@@ -50,9 +52,11 @@ class ProximalModel:
         return self._measured[1]
 
     def value(self, point: Point) -> float:
+        """Q at the point."""
         return point.value + penalty(self.length(point), self.p, self.beta)
 
     def gradient(self, point: Point) -> Tensor:
+        """A subgradient of Q at the point."""
         return point.gradient + stiffness(self.length(point), self.p, self.beta) * (point.x - self.center.x)
 
     def improves(self, point: Point, on: Point) -> bool:

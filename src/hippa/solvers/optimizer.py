@@ -121,10 +121,12 @@ class HiPPA(torch.optim.Optimizer):
         return f"{type(self).__name__}({options})"
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """As in `torch.optim.Optimizer`."""
         self._caller.has_zeroed = True
         super().zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """As in `torch.optim.Optimizer`."""
         if param_group.get("lr", NOMINAL_RATE) != NOMINAL_RATE:
             raise InputError(NO_RATE)
         super().add_param_group(param_group)

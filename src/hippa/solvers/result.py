@@ -6,6 +6,8 @@ from typing import Any
 
 
 class Termination(StrEnum):
+    """Why a solve ended."""
+
     TARGET_REACHED = "target_reached"
     CONVERGED = "converged"
     CALLBACK = "callback"
@@ -84,8 +86,10 @@ class Result:
 
     @property
     def success(self) -> bool:
+        """Whether it converged, or reached its target."""
         return self.termination in (Termination.CONVERGED, Termination.TARGET_REACHED)
 
     @property
     def message(self) -> str:
+        """Why it ended, and what to do about it, in words."""
         return _MESSAGES[self.termination]

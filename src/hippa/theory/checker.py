@@ -43,10 +43,12 @@ class Verdict:
 
     @property
     def witness(self) -> Witness | None:
+        """The point at which the inequality fares worst."""
         return self.definition or self.first_order
 
     @property
     def violated(self) -> bool:
+        """Whether a sampled point breaks the inequality."""
         return self.witness is not None
 
     def __str__(self) -> str:

@@ -27,6 +27,7 @@ _CAUSES = {
 
 
 def explain(error: BaseException) -> str:
+    """The store's fault in one sentence, with its remedy."""
     text = str(error)
     if found := re.search(r"out-of-date database schema \(found version (\w+)", text):
         migrations = Path(mlflow.__file__).parent / "store/db_migrations/versions"

@@ -20,6 +20,7 @@ def users_metric_names(tags: dict[str, str]) -> list[str]:
 
 
 def now() -> int:
+    """The time in milliseconds, as MLflow counts it."""
     return int(time.time() * 1000)
 
 
@@ -40,14 +41,17 @@ class Record:
     error: str = ""
 
     def closed(self, status: str, error: str = "") -> Self:
+        """The same run, ended now with this status."""
         return replace(self, status=status, error=error, ended=now())
 
     def write(self, folder: Path) -> None:
+        """Save it in the folder, beside its artifacts."""
         (folder / ARTIFACTS).mkdir(parents=True, exist_ok=True)
         (folder / FILE_NAME).write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
 
     @classmethod
     def read(cls, folder: Path) -> Self:
+        """What `write` saved."""
         try:
             fields = json.loads((folder / FILE_NAME).read_text())
             if fields.pop("format_version") == FORMAT_VERSION:

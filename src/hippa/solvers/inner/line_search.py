@@ -17,6 +17,7 @@ MAX_BUNDLE = 30
 
 
 def dot(a: Tensor, b: Tensor) -> float:
+    """The inner product of all the entries."""
     return float(torch.dot(a.flatten().double(), b.flatten().double()))
 
 
