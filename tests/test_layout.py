@@ -8,7 +8,7 @@ from hippa.paths import CHECKOUT
 
 SOURCE = CHECKOUT / "src/hippa"
 # Each may import those before it.
-FLOW = "data maps losses problems solvers theory align models tracking report experiment".split()  # noqa: SIM905
+FLOW = "data maps losses problems solvers theory align models search tracking report experiment".split()  # noqa: SIM905
 HOMES = {"mlflow": "tracking", "matplotlib": "report", "hydra": "experiment", "omegaconf": "experiment"}
 
 

@@ -62,50 +62,111 @@ def _dispatch(arguments: list[str]) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hippa", description="Robust learning with HiPPA.")
     commands = parser.add_subparsers(dest="command", required=True)
-    store = argparse.ArgumentParser(add_help=False)
-    store.add_argument("--tracking-uri", help="default: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db")
     commands.add_parser("train", help="run one config, or a sweep with -m")
+    for name, add_arguments, action, summary in (
+        ("rerun", _rerun_arguments, _rerun, "repeat a run as a new one"),
+        ("ui", _ui_arguments, _ui, "browse the runs in MLflow"),
+        ("report", _report_arguments, _report, "build tables and figures from the runs"),
+        ("align", _align_arguments, _align, "fit a map between two sets of vectors, and list the bad pairs"),
+        ("apply", _apply_arguments, _apply, "map new vectors with an adapter"),
+        (
+            "evaluate",
+            _evaluate_arguments,
+            _evaluate,
+            "tell whether search gets better or worse with an adapter",
+        ),
+    ):
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        add_arguments(command)
+        command.set_defaults(action=action)
+    return parser
 
-    rerun = commands.add_parser("rerun", parents=[store], help="repeat a run as a new one")
-    rerun.add_argument("run_id", metavar="RUN_ID", help="as its page in MLflow shows it")
-    rerun.set_defaults(action=_rerun)
 
-    ui = commands.add_parser("ui", parents=[store], help="browse the runs in MLflow")
-    ui.add_argument("--port", type=int, help="default: the first free one from 5000")
-    ui.set_defaults(action=_ui)
+def _add_store(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tracking-uri", help="default: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db")
 
-    report = commands.add_parser("report", parents=[store], help="build tables and figures from the runs")
-    report.add_argument(
-        "--experiment", nargs="+", action="extend", metavar="NAME", help="default: that of the newest run"
-    )
-    report.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
-    report.set_defaults(action=_report)
 
-    files = argparse.ArgumentParser(add_help=False)
-    files.add_argument(
+def _add_id_column(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--id-column", metavar="NAME", help="or its number from 1, or 'none'; default: found by its name"
     )
-    align = commands.add_parser(
-        "align", parents=[store, files], help="fit a map between paired vectors, and list the bad pairs"
-    )
-    align.add_argument("source", metavar="SOURCE", help="vectors to map from, one row per pair")
-    align.add_argument("target", metavar="TARGET", nargs="?", help="default: the array `target` in SOURCE")
-    align.add_argument("--out", type=Path, required=True, metavar="DIR")
-    for side in ("source", "target"):
-        align.add_argument(f"--{side}-column", metavar="NAME", help=f"the {side}'s {COLUMN_HELP}")
-    align.add_argument("--pairs", metavar="FILE", help="a source id and a target id on each line")
-    align.add_argument("--orthogonal", action="store_true", help="allow only a rotation and a shift")
-    align.set_defaults(action=_align)
 
-    apply = commands.add_parser("apply", parents=[files], help="map new vectors with an adapter")
-    apply.add_argument("adapter", type=Path, metavar="DIR", help="the --out of `hippa align`")
-    apply.add_argument("vectors", type=Path, metavar="VECTORS")
-    apply.add_argument(
+
+def _rerun_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run_id", metavar="RUN_ID", help="as its page in MLflow shows it")
+    _add_store(parser)
+
+
+def _ui_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--port", type=int, help="default: the first free one from 5000")
+    _add_store(parser)
+
+
+def _report_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--experiment", nargs="+", action="extend", metavar="NAME", help="default: that of the newest run"
+    )
+    parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
+    _add_store(parser)
+
+
+def _align_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="vectors to map from, one row per item")
+    parser.add_argument(
+        "target", metavar="TARGET", nargs="?", help="vectors to map to; default: also in SOURCE"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--model", help="affine (the default); kernel, best for a corpus; or orthogonal, best for queries"
+    )
+    parser.add_argument("--orthogonal", action="store_true", help="the same as --model orthogonal")
+    parser.add_argument("--pairs", metavar="FILE", help="a source id and a target id on each line")
+    for side in ("source", "target"):
+        parser.add_argument(f"--{side}-column", metavar="NAME", help=f"the {side}'s {COLUMN_HELP}")
+    _add_id_column(parser)
+    _add_store(parser)
+
+
+def _apply_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "adapter", type=Path, metavar="DIR", help="the --out of `hippa align`, or a run's map.npz"
+    )
+    parser.add_argument("vectors", type=Path, metavar="VECTORS")
+    parser.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".npy, .parquet, .jsonl, .csv or .tsv"
     )
-    apply.add_argument("--column", metavar="NAME", help=f"the vectors' {COLUMN_HELP}")
-    apply.set_defaults(action=_apply)
-    return parser
+    parser.add_argument("--column", metavar="NAME", help=f"the vectors' {COLUMN_HELP}")
+    _add_id_column(parser)
+
+
+def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("adapter", metavar="DIR", help="the --out of `hippa align`")
+    parser.add_argument("--corpus", required=True, metavar="FILE", help="the documents, by the old model")
+    parser.add_argument("--queries", required=True, metavar="FILE", help="the queries, by the new model")
+    parser.add_argument(
+        "--old-queries", required=True, metavar="FILE", help="the same queries, by the old model"
+    )
+    parser.add_argument("--new-corpus", metavar="FILE", help="all or some of the documents, by the new model")
+    parser.add_argument("--qrels", metavar="FILE", help="relevance judgements, as TREC or BEIR writes them")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--direction",
+        choices=["corpus", "queries"],
+        help="what the adapter maps; default: as its dimensions tell",
+    )
+    parser.add_argument("--rerank-depth", type=int, default=100, metavar="N", help="default: 100")
+    parser.add_argument(
+        "--gate",
+        type=float,
+        nargs="?",
+        const=0.0,
+        metavar="MARGIN",
+        help="exit with 3 unless the adapter is shown to lose at most MARGIN of nDCG@10; default: 0",
+    )
+    for name in ("corpus", "queries", "old-queries", "new-corpus"):
+        parser.add_argument(f"--{name}-column", metavar="NAME", help=f"its {COLUMN_HELP}")
+    _add_id_column(parser)
+    _add_store(parser)
 
 
 def _rerun(args: argparse.Namespace) -> int:
@@ -123,7 +184,20 @@ def _align(args: argparse.Namespace) -> None:
         args.source, args.target, args.id_column, args.source_column, args.target_column, args.pairs
     )
     command = Command("align", args.command_line, args.tracking_uri, args.out)
-    align_files(inputs, chosen_model("affine", args.orthogonal), command)
+    if args.orthogonal and args.model not in (None, "orthogonal"):
+        raise InputError(f"--orthogonal contradicts --model {args.model}. Give one of the two.")
+    align_files(inputs, chosen_model(args.model or "affine", args.orthogonal), command)
+
+
+def _evaluate(args: argparse.Namespace) -> int:
+    from hippa.experiment.evaluate import ROLES, Inputs, evaluate_files
+    from hippa.experiment.tracked_command import Command
+
+    files, columns = ({key: getattr(args, key + ending) for key in ROLES} for ending in ("", "_column"))
+    inputs = Inputs(
+        args.adapter, files, columns, args.id_column, args.qrels, args.direction, args.rerank_depth, args.gate
+    )
+    return evaluate_files(inputs, Command("evaluate", args.command_line, args.tracking_uri, args.out))
 
 
 def _apply(args: argparse.Namespace) -> None:

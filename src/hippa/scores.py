@@ -6,6 +6,7 @@ import numpy as np
 
 # Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
 MAX_GALLERY = 2000
+NEIGHBOURS = 10
 
 
 def r_squared(prediction: Any, target: Any) -> float:
@@ -31,3 +32,10 @@ def unit_rows(vectors: np.ndarray) -> np.ndarray:
     """Each row over its length. A row of zeros stays as it is."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     return vectors / np.where(lengths > 0, lengths, 1)
+
+
+def neighbour_overlap(prediction: np.ndarray, target: np.ndarray, gallery: np.ndarray) -> float:
+    """The share of each target's ten nearest gallery rows, by cosine, that its prediction finds too."""
+    count, gallery = min(NEIGHBOURS, len(gallery)), unit_rows(gallery).T
+    found, wanted = (np.argpartition(side @ gallery, -count)[:, -count:] for side in (prediction, target))
+    return float((found[:, :, None] == wanted[:, None, :]).any(2).mean())

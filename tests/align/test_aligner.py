@@ -26,9 +26,9 @@ def donors(kind, rows, ratio, seed=0):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("orthogonal", [False, True])
-def test_it_is_a_scikit_learn_estimator(orthogonal):
-    results = check_estimator(RobustAligner(orthogonal), on_fail=None)
+@pytest.mark.parametrize("model", ["affine", "orthogonal", "kernel"])
+def test_it_is_a_scikit_learn_estimator(model):
+    results = check_estimator(RobustAligner(model=model), on_fail=None)
     assert len(results) > 40
     assert not [
         (result["check_name"], result["exception"]) for result in results if result["status"] == "failed"
@@ -148,9 +148,10 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
-def test_awkward_but_clean_data_are_fitted_and_not_flagged(name):
+@pytest.mark.parametrize("model", ["affine", "kernel"])
+def test_awkward_but_clean_data_are_fitted_and_not_flagged(name, model):
     x, y = AWKWARD[name](*pairs())
-    aligner = RobustAligner().fit(x, y)
+    aligner = RobustAligner(model=model).fit(x, y)
     assert aligner.score(x, y) > 0.88 and np.mean(aligner.mismatch_probability_ > 0.5) <= 0.002
 
 

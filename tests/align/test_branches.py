@@ -78,3 +78,10 @@ def test_a_random_state_may_be_a_generator_and_a_seed_is_saved():
     for given, loaded in ((np.random.RandomState(0), None), (7, 7), (None, None)):
         RobustAligner(random_state=given).fit(x, y).save("adapter.npz")
         assert RobustAligner.load("adapter.npz").random_state == loaded
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float64"])
+def test_the_kernel_map(branch, dtype):
+    x, y, clean = rotated_pairs(0.1)
+    aligner = RobustAligner(model="kernel").fit(x.astype(dtype), y.astype(dtype), np.arange(600) % 3)
+    assert np.abs(aligner.predict(x) - clean).mean() < 0.03

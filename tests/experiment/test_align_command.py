@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import mlflow
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,6 +56,11 @@ def test_it_leaves_the_estimators_fit_the_pairs_and_a_page(folder):
     assert max(scores[:100]) < min(scores[100:])
     assert (rows[0]["id"], rows[0]["partner_id"], rows[0]["partner_row"]) == ("'=1+1", "0050", "349")
     page = (folder / "out/index.html").read_text()
+    assert min(float(row["suspicion"]) for row in rows[:100]) > max(
+        float(row["suspicion"]) for row in rows[100:]
+    )
+    assert float(rows[0]["partner_score"]) > 0.3 and rows[-1]["partner_score"] == ""
+    assert "hippa evaluate" in page and "does clearly better" not in page
     assert "About 25.0%" in page and "&lt;b&gt;" in page and "<b>" not in page
     (run,) = read_runs(store_of(folder), "align")[1]
     assert run.status == "FINISHED" and run.params["data.source"] == str(folder / SOURCE)
@@ -116,3 +122,22 @@ def test_unrelated_sides_and_the_orthogonal_option(tmp_path, capsys):
 
 def test_an_input_is_never_overwritten(folder, capsys):
     assert align(folder, "out/pairs.csv", "y.csv") == 1 and "would overwrite" in capsys.readouterr().err
+
+
+def test_a_kernel_map_is_advised_applied_and_served_by_column_name(tmp_path):
+    frame = pd.DataFrame(X[:, :4], columns=list("abcd"))
+    frame.to_csv(tmp_path / "x.csv", index=False)
+    np.save(tmp_path / "y.npy", np.maximum(X[:, :4] @ np.random.default_rng(0).normal(size=(4, 16)), 0))
+    assert align(tmp_path, "x.csv", "y.npy") == 0
+    assert "does clearly better" in (tmp_path / "out/index.html").read_text()
+    assert align(tmp_path, "x.csv", "y.npy", options=["--model", "kernel"]) == 0
+    expected = RobustAligner(model="kernel").fit(X[:, :4], np.load(tmp_path / "y.npy")).predict(X[:, :4])
+
+    frame[list("dbca")].to_csv("reordered.csv", index=False)
+    assert main(["apply", "out", "reordered.csv", "--out", "mapped.npy"]) == 0
+    np.testing.assert_allclose(np.load("mapped.npy"), expected, atol=1e-8)
+    served = mlflow.pyfunc.load_model("out/model")
+    for given in (frame[list("dbca")].assign(id="x"), pd.DataFrame(X[:, :4]), X[:, :4]):
+        np.testing.assert_allclose(served.predict(given), expected, atol=1e-8)
+    with pytest.raises(ValueError, match="lacks .'d'"):
+        served.predict(frame.rename(columns={"d": "e"}))

@@ -11,6 +11,8 @@ from hippa.align.matching import NO_PARTNER, Matching, OnProgress, ignore_progre
 from hippa.align.mismatch_model import FLAG_THRESHOLD, MIN_PAIRS, MismatchModel, fit_mismatch_model, trust_in
 from hippa.align.offsets import REACH, likeliest_offset, offset_warnings
 from hippa.align.repair import find_partners
+from hippa.align.rivals import Rivals, partner_scores, suspicion
+from hippa.align.sharpen import sharpened
 from hippa.errors import InputError, check_integer
 
 # Above these quantiles of the right pairs' scores a repair is plausible, ends its search, and joins the fit.
@@ -82,16 +84,28 @@ def agreement(
         both = np.concatenate([model.scores, scores[as_given.sample.distinct]])
         model = replace(model, calibration=calibrate(both, model.shuffled))
     probability = model.probability(scores, residual_norms)
-    repairs = _repair(judged.pairs, model, probability, is_offset, on_progress)
+    sharp_pairs, sharp_model = sharpened(judged.pairs, model)
+    flagged = np.flatnonzero(probability > FLAG_THRESHOLD) if model.calibration.share else np.empty(0, int)
+    repairs = _repair(sharp_pairs, sharp_model, flagged, is_offset, on_progress)
 
     fit_targets, trust = np.arange(len(source)), trust_in(probability)
     if refit_on_repairs or is_offset:
         fit_targets[repairs.sure_rows], trust[repairs.sure_rows] = repairs.partner[repairs.sure_rows], 1
     if model.related is False and not model.has_constant_target:
         probability = np.ones(len(source))
-    warnings = _diagnose(model) or offset_warnings(repairs.partner)
+    on_progress("looking for near misses")
+    rivals = Rivals(sharp_pairs, sharp_model, judged.sample)
     return Matching(
-        judged.pairs, model, probability, scores, repairs.partner, fit_targets, trust * weights, warnings
+        pairs=judged.pairs,
+        model=model,
+        probability=probability,
+        scores=scores,
+        suspicion=suspicion(rivals, probability),
+        partner=repairs.partner,
+        partner_score=partner_scores(rivals, repairs.partner),
+        fit_targets=fit_targets,
+        fit_weights=trust * weights,
+        warnings=_diagnose(model) or offset_warnings(repairs.partner),
     )
 
 
@@ -158,21 +172,21 @@ def _score_all(judged: _Judged, on_progress: OnProgress) -> tuple[np.ndarray, np
 def _repair(
     pairs: CentredPairs,
     model: MismatchModel,
-    probability: np.ndarray,
+    flagged: np.ndarray,
     is_offset: bool,
     on_progress: OnProgress,
 ) -> _Repairs:
-    partner, flagged = np.full(len(pairs), NO_PARTNER), np.flatnonzero(probability > FLAG_THRESHOLD)
-    if len(flagged) < 2 or not model.calibration.share:
+    partner = np.full(len(pairs), NO_PARTNER)
+    if len(flagged) < 2:
         return _Repairs(partner, sure_rows=flagged[:0])
     on_progress(f"seeking partners for {len(flagged):,} flagged pairs")
     right_scores = model.scores[model.own_probability <= FLAG_THRESHOLD]
     quantiles = [PLAUSIBLE_QUANTILE, SETTLED_QUANTILE, SURE_QUANTILE]
     plausible, settled, sure = np.quantile(right_scores, quantiles) if len(right_scores) else [np.inf] * 3
     least = min(plausible, np.quantile(model.shuffled, BEATS_SHUFFLED))
-    partner[flagged], partner_scores = find_partners(pairs, model.scorer, flagged, least, settled)
+    partner[flagged], scores = find_partners(pairs, model.scorer, flagged, least, settled)
     # After an offset the repairs are nearly all that there is to fit.
-    return _Repairs(partner, sure_rows=flagged[partner_scores > (plausible if is_offset else sure)])
+    return _Repairs(partner, sure_rows=flagged[scores > (plausible if is_offset else sure)])
 
 
 def _diagnose(model: MismatchModel) -> list[str]:

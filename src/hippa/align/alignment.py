@@ -9,13 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippa.align.agreement import agreement
+from hippa.align.kernel import fit_kernel
 from hippa.align.matching import Matching, OnProgress, ignore_progress
 from hippa.align.procrustes import weighted_procrustes
 from hippa.align.weighted import WeightedDistillation, scale_sample
+from hippa.data.checks import row_hashes
 from hippa.errors import InputError, suggestion
 from hippa.losses import Huber
 from hippa.maps import Map
 from hippa.solvers.minimize import minimize
+
+# A map of more pairs than this hardly fits its own better than others.
+MAX_HASHED_ROWS = 200_000
 
 
 def fit_affine(matching: Matching) -> Map:
@@ -29,7 +34,11 @@ def fit_orthogonal(matching: Matching) -> Map:
     return matching.pairs.uncentred_map(*weighted_procrustes(matching.weighted_blocks()))
 
 
-MODELS: dict[str, Callable[[Matching], Map]] = {"affine": fit_affine, "orthogonal": fit_orthogonal}
+MODELS: dict[str, Callable[[Matching], Map]] = {
+    "affine": fit_affine,
+    "orthogonal": fit_orthogonal,
+    "kernel": fit_kernel,
+}
 
 
 @dataclass(frozen=True)
@@ -42,9 +51,17 @@ class Alignment:
 
     def details(self) -> dict[str, np.ndarray]:
         """What an adapter's file keeps beside the map."""
+        pairs, rows = self.matching.pairs, np.flatnonzero(self.matching.fit_weights)[:MAX_HASHED_ROWS]
+        target_rows = self.matching.fit_targets[rows]
         return {
+            # By these, `hippa evaluate` knows the documents that the map was fitted on.
+            "fitted_hashes": np.r_[
+                row_hashes(pairs.source.array, rows), row_hashes(pairs.target.array, target_rows)
+            ],
             "mismatch_probability": self.matching.probability,
+            "suspicion": self.matching.suspicion,
             "partner": self.matching.partner,
+            "partner_score": self.matching.partner_score,
             "orthogonal": np.array(self.model == "orthogonal"),
         }
 

@@ -10,7 +10,8 @@ from hippa.data.formats.read import read_vectors
 from hippa.data.formats.vectors import Request
 from hippa.data.formats.write import require_writable_format, write_vectors
 from hippa.errors import InputError
-from hippa.maps import Map, load_map
+from hippa.maps import Map
+from hippa.maps.storage import load_with_details
 
 # Numbers in one block of rows.
 BLOCK_SIZE = 4_000_000
@@ -25,10 +26,13 @@ def apply(
         raise InputError(f"{out} is the input, and would be lost. Choose another --out.")
     if vectors_path.resolve() in out.resolve().parents:
         raise InputError(f"{out} would be taken for one of the input's shards. Choose another --out.")
-    adapter = load_map(adapter_path)
+    adapter, details = load_with_details(adapter_path)
     vectors = read_vectors(vectors_path, Request("source", False, id_column, column, own_flag="--column"))
     print(vectors.summary)
     values, ids = vectors.values, None if vectors.counting else vectors.ids
+    fitted_names = details.get("source_columns", details.get("feature_names", np.empty(0))).tolist()
+    if vectors.names and vectors.names != fitted_names and set(vectors.names) == set(fitted_names):
+        values = values[:, [vectors.names.index(name) for name in fitted_names]]
     if values.shape == (adapter.source_dim, 1) and ids is None:
         values = values.T  # One vector alone.
     dtype = np.float32 if values.dtype.itemsize <= 4 else np.float64

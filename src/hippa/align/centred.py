@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hippa.data.checks import row_hashes
 from hippa.errors import InputError
 from hippa.maps import AffineMap
 
@@ -18,8 +19,8 @@ SAMPLE_ROWS = (20_000, 100_000)
 SMALL_WORK = 1e8
 # Entries are clipped at this many typical row norms. Such a row is flagged in any case.
 CLIP = 1e6
-# A block has at least so many rows, or its matrix products would be slow. Hashing takes the second at a time.
-MIN_BLOCK_ROWS, HASHED_ROWS = 1024, 2048
+# A block has at least so many rows, or its matrix products would be slow.
+MIN_BLOCK_ROWS = 1024
 # The centre and the size of a side are judged on so many rows.
 CENTRE_ROWS = 1000
 # Beyond the first size, or below its inverse, sums of squares overflow float64. The second is for float32.
@@ -110,16 +111,6 @@ def draw_sample(
     hashes = row_hashes(source, rows, seed=0) + row_hashes(target, rows, seed=1)
     _, first, places = np.unique(hashes, return_index=True, return_inverse=True)
     return Sample(rows[first], np.bincount(places, weights[rows]), rows, places)
-
-
-def row_hashes(array: np.ndarray, rows: np.ndarray, seed: int) -> np.ndarray:
-    """A 64-bit number for each row, which equal rows share."""
-    odd_factors = np.random.default_rng(seed).integers(2**63, size=array.shape[1], dtype=np.uint64) * 2 + 1
-    hashes = np.zeros(len(rows), np.uint64)
-    for start in range(0, len(rows), HASHED_ROWS):
-        bits = array[rows[start : start + HASHED_ROWS]].astype(np.float64).view(np.uint64)
-        hashes[start : start + HASHED_ROWS] = (bits ^ (bits >> 32)) @ odd_factors
-    return hashes
 
 
 def centre(source: np.ndarray, target: np.ndarray, rows: np.ndarray) -> CentredPairs:

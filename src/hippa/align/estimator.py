@@ -20,7 +20,7 @@ from hippa.maps.base import Arrays
 RandomState = int | np.random.RandomState | np.random.Generator | None
 _ARRAY: dict[str, Any] = {"dtype": [np.float64, np.float32, np.float16], "ensure_all_finite": False}
 # What a fit finds out about each pair, and the type of each.
-FINDINGS = {"mismatch_probability": float, "partner": int}
+FINDINGS = {"mismatch_probability": float, "suspicion": float, "partner": int, "partner_score": float}
 
 
 class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -32,8 +32,9 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The same as `model="orthogonal"`.
     random_state : int, RandomState or Generator, optional
         Beyond 20,000 pairs, it picks the sample by which all are judged.
-    model : {"affine", "orthogonal"}
-        An orthogonal map is a rotation or reflection and a shift.
+    model : {"affine", "orthogonal", "kernel"}
+        An orthogonal map is a rotation or reflection and a shift, and suits queries. A kernel map bends,
+        and is usually the best for a corpus.
 
     Attributes
     ----------
@@ -45,8 +46,12 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The estimated share of wrong pairs.
     mismatch_probability_ : ndarray of shape (n_pairs,)
         That each pair is wrong. A pair is flagged above 0.5.
+    suspicion_ : ndarray of shape (n_pairs,)
+        A ranking for a person to review, which also sees near misses. Higher is worse.
     partner_ : ndarray of shape (n_pairs,)
         The row of y that probably belongs with a flagged row of X, or -1.
+    partner_score_ : ndarray of shape (n_pairs,)
+        How clearly that partner beats its rivals, or NaN. Above 0.3, at least 95% were right in our tests.
 
     Examples
     --------
@@ -117,6 +122,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         details = {name: getattr(self, f"{name}_") for name in FINDINGS}
         details["orthogonal"] = np.array(chosen_model(self.model, self.orthogonal) == "orthogonal")
+        details["fitted_hashes"] = self._fitted_hashes
         details["flat"] = np.array(self._is_flat)
         # A generator's state cannot be kept as a seed, so it loads as None.
         details["random_state"] = np.array(
@@ -165,6 +171,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, fitted: Map, details: Arrays, is_flat: bool) -> Self:
         self.map_, self._is_flat = fitted, is_flat
+        self._fitted_hashes = details.get("fitted_hashes", np.empty(0, np.uint64))
         for name in ("coef_", "intercept_"):  # Those of an earlier fit.
             self.__dict__.pop(name, None)
         if (parts := fitted.affine_parts()) is not None:

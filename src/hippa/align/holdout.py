@@ -6,13 +6,18 @@ import numpy as np
 
 from hippa.align.alignment import Alignment, align
 from hippa.align.centred import CentredPairs, draw_sample
+from hippa.align.kernel import fit_kernel
 from hippa.align.ridge_fit import RidgeFit
 from hippa.maps import Map
-from hippa.scores import MAX_GALLERY, r_squared, top1
+from hippa.scores import MAX_GALLERY, neighbour_overlap, r_squared, top1
 
 # With fewer pairs a score says little. More than the second would only cost time.
 MIN_PAIRS, MAX_PAIRS = 100, 12_000
 HELD_OUT_SHARE = 0.2
+# A kernel map is tried beside an affine one up to this many source dimensions, beyond which it is slow.
+MAX_KERNEL_TRIAL = 2048
+# It is clearly better if it gains this much overlap or top-1, and loses none of the other.
+CLEAR_GAIN = 0.02
 
 
 @dataclass(frozen=True)
@@ -23,9 +28,21 @@ class HeldOut:
     trusted: int
     scores: dict[str, dict[str, float]]
 
+    @property
+    def favours_kernel(self) -> bool:
+        """Whether a kernel map was tried, and did clearly better than the adapter's own."""
+        if "kernel" not in self.scores:
+            return False
+        gains = [
+            self.scores["kernel"][name] - self.scores["hippa"][name]
+            for name in ("top1_trusted", "overlap_trusted")
+        ]
+        noise = 0.5 / self.trusted**0.5  # A share's standard error, at its largest.
+        return max(gains) > max(CLEAR_GAIN, noise) and min(gains) >= 0
+
 
 def held_out_quality(alignment: Alignment, rng: np.random.Generator) -> HeldOut | None:
-    """Align again without a fifth of the distinct pairs, and judge that map and plain ridge on the fifth."""
+    """Align again without a fifth of the distinct pairs, and judge that map and others on the fifth."""
     matching = alignment.matching
     source, target = matching.pairs.source.array, matching.pairs.target.array
     rows = draw_sample(source, target, np.ones(len(source)), rng).distinct[:MAX_PAIRS]
@@ -33,10 +50,11 @@ def held_out_quality(alignment: Alignment, rng: np.random.Generator) -> HeldOut 
     is_trusted = ~matching.flagged[test]
     if len(rows) < MIN_PAIRS or is_trusted.sum() < 2 or matching.model.has_constant_target:
         return None
-    maps = {
-        "hippa": align(source[train], target[train], alignment.model).map,
-        "ridge": _plain_ridge(matching.pairs, train),
-    }
+    again = align(source[train], target[train], alignment.model)
+    maps = {"hippa": again.map, "ridge": _plain_ridge(matching.pairs, train)}
+    if alignment.model == "affine" and source.shape[1] <= MAX_KERNEL_TRIAL and again.matching.model.related:
+        maps["kernel"] = fit_kernel(again.matching)
+    gallery = target[train].astype(np.float64)
     test_source, test_target = source[test].astype(np.float64), target[test].astype(np.float64)
     scores = {}
     for method, fitted in maps.items():
@@ -44,6 +62,7 @@ def held_out_quality(alignment: Alignment, rng: np.random.Generator) -> HeldOut 
         scores[method] = {
             "top1_all": top1(prediction, test_target),
             "top1_trusted": top1(prediction[is_trusted], test_target[is_trusted]),
+            "overlap_trusted": neighbour_overlap(prediction[is_trusted], test_target[is_trusted], gallery),
             "r2_trusted": r_squared(prediction[is_trusted], test_target[is_trusted]),
         }
     return HeldOut(len(test), int(is_trusted.sum()), scores)

@@ -33,8 +33,12 @@ class Matching:
         That the pair is mismatched.
     scores : ndarray
         How well the pair agrees. Higher is better.
+    suspicion : ndarray
+        A ranking for a person to review, which also sees near misses. Higher is worse.
     partner : ndarray
         The target row that probably belongs with a flagged source row, or -1.
+    partner_score : ndarray
+        How clearly that partner beats its rivals, or NaN.
     fit_targets, fit_weights : ndarray
         A map should pair source row i with target row `fit_targets[i]`, at the weight `fit_weights[i]`.
     warnings : list of str
@@ -44,7 +48,9 @@ class Matching:
     model: MismatchModel
     probability: np.ndarray
     scores: np.ndarray
+    suspicion: np.ndarray
     partner: np.ndarray
+    partner_score: np.ndarray
     fit_targets: np.ndarray
     fit_weights: np.ndarray
     warnings: list[str]

@@ -132,6 +132,13 @@ def fit_mismatch_model(
     return before_probing if before_probing and model.calibration.share < PROBED_SHARE else model
 
 
+def refit_on(model: MismatchModel, x: Tensor) -> MismatchModel:
+    """The model of other features of the same pairs, with the same trust in each."""
+    y = model.fit.y + model.fit.y_mean
+    fit = RidgeFit(x, y, model.fit.weights)
+    return _judge(fit, Scorer(fit), y, model.related, EXACT_FIT * _typical(vector_norm(y, dim=1)))
+
+
 def trust_in(probability: np.ndarray) -> np.ndarray:
     """A pair's weight. It is exactly zero for a sure mismatch, so that an exact map is recovered exactly."""
     return np.where(probability > SURE_MISMATCH, 0, 1 - probability)

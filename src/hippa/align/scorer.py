@@ -38,6 +38,10 @@ class Scorer:
         """In the coordinates of `predictions`, where distances are plain; and their scores' numerators."""
         return (y - self.y_mean) @ self._by_noise, self._numerators(y)
 
+    def whitened(self, deviations: Tensor) -> Tensor:
+        """Deviations from the targets' mean, in the coordinates of `predictions`."""
+        return deviations @ self._by_noise
+
     def _numerators(self, y: Tensor) -> Tensor:
         return vector_norm((y - self.y_mean) @ self._by_spread, dim=1).square() + FREEDOM
 

@@ -108,7 +108,7 @@ def read_both_sides(
 def with_readings(origin: Origin, source: Vectors, target: Vectors) -> Origin:
     """Add what the two readers had to say."""
     notes = list(dict.fromkeys(source.notes + target.notes + origin.notes))
-    return replace(origin, notes=notes, readings=[source.summary, target.summary])
+    return replace(origin, notes=notes, readings=[source.summary, target.summary], source_names=source.names)
 
 
 def digest_of(*names: str | Path | None) -> str:

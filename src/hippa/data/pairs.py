@@ -69,6 +69,8 @@ class Origin:
         The targets' own ids, where they may differ from `ids`.
     readings : list of str
         One line for each side that says what was read.
+    source_names : list of str, optional
+        The source's columns, if it has a named one for each dimension.
     """
 
     source_rows: np.ndarray
@@ -79,6 +81,7 @@ class Origin:
     digest: str = ""
     target_ids: list[str] | None = None
     readings: list[str] = field(default_factory=list)
+    source_names: list[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -47,21 +47,22 @@ def align_files(inputs: Inputs, model: str, command: Command) -> None:
     with tracked(command, names[0], settings, digest_of(*paths), COLUMNS) as outputs:
         with console.stages() as on_progress:
             alignment = align(pairs.source, pairs.target, model, on_progress=on_progress)
-            on_progress("comparing with plain ridge on held-out pairs")
+            on_progress("comparing with other maps on held-out pairs")
             held_out = held_out_quality(alignment, np.random.default_rng(0))
             on_progress("writing the results")
             warnings = origin.notes + alignment.matching.warnings
             outputs.files = _files(alignment, origin) | {
-                PAGE: report.page(alignment, held_out, names, warnings)
+                PAGE: report.page(alignment, origin, held_out, names, warnings)
             }
         for warning in warnings:
             console.warn(warning)
         outputs.metrics = _metrics(alignment, held_out)
-        outputs.summary = _summary(alignment, out)
+        outputs.summary = _summary(alignment, held_out, out)
 
 
 def _files(alignment: Alignment, origin: Origin) -> dict[str, bytes]:
-    adapter = storage.to_bytes(alignment.map, alignment.details())
+    names = {"source_columns": np.array(origin.source_names)} if origin.source_names else {}
+    adapter = storage.to_bytes(alignment.map, alignment.details() | names)
     return {
         storage.ADAPTER_FILE: adapter,
         PAIRS_FILE: report.pairs_csv(alignment.matching, origin),
@@ -76,11 +77,16 @@ def _metrics(alignment: Alignment, held_out: HeldOut | None) -> dict[str, float]
     return metrics | {"mismatch_fraction": alignment.matching.share}
 
 
-def _summary(alignment: Alignment, out: Path) -> list[str]:
+def _summary(alignment: Alignment, held_out: HeldOut | None, out: Path) -> list[str]:
     matching = alignment.matching
     return [
         f"Mismatched: about {matching.share:.1%} of {len(matching.pairs):,} pairs; "
         f"{matching.flagged.sum():,} flagged.",
+        *(
+            ["A kernel map does clearly better on held-out pairs: try --model kernel."]
+            if held_out and held_out.favours_kernel
+            else []
+        ),
         f"Adapter: {out / storage.ADAPTER_FILE}",
         f"Pairs: {out / PAIRS_FILE}",
         f"Page: {(out / PAGE).resolve().as_uri()}",

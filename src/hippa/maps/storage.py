@@ -19,7 +19,7 @@ from hippa.maps.base import Arrays, Map
 NEWEST_VERSION = 2
 ADAPTER_FILE, RUN_FILE = "adapter.npz", "map.npz"
 # Each kind's class, in the module of the kind's name. They are imported on use, since one needs torch.
-KINDS = {"affine": "AffineMap", "module": "ModuleMap"}
+KINDS = {"affine": "AffineMap", "kernel": "KernelMap", "module": "ModuleMap"}
 _DAMAGE = (ValueError, TypeError, KeyError, AttributeError, EOFError, BadZipFile, zlib.error)
 
 

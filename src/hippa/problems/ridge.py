@@ -21,8 +21,14 @@ def cross_validated_ridge(source: Tensor, target: Tensor, weights: Tensor, inter
 
 def least_gcv_penalty(spectrum: Tensor, energy: Tensor, total: float, rows: float) -> float:
     """From the Gram matrix's spectrum, the cross-moments' energy along it, and the targets' total."""
+    _, penalty = least_gcv_error(spectrum, energy, total, rows)
+    return penalty
+
+
+def least_gcv_error(spectrum: Tensor, energy: Tensor, total: float, rows: float) -> tuple[float, float]:
+    """The least generalized cross-validation error, and the penalty that has it."""
     if not spectrum.any():
-        return 0.0
+        return total / max(rows, 1) ** 2, 0.0
     # The grid reaches low enough for columns whose units differ by many orders of magnitude.
     penalties = spectrum.mean() * torch.logspace(-14, 3, 69, dtype=torch.float64, device=spectrum.device)
     shifted = spectrum + penalties[:, None]
@@ -31,4 +37,4 @@ def least_gcv_penalty(spectrum: Tensor, energy: Tensor, total: float, rows: floa
     error = (total - explained).clamp_min(0) / spare_rows.square()
     # The estimate is 0 / 0 for a fit that interpolates.
     error[spare_rows < 1] = torch.inf
-    return float(penalties[error.argmin()])
+    return float(error.min()), float(penalties[error.argmin()])

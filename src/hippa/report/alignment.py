@@ -16,10 +16,14 @@ from hippa.report import style
 from hippa.report.html import figure_bytes, render
 from hippa.report.table import Entry, Table
 
-METHODS = {"hippa": "this adapter's method", "ridge": "plain ridge"}
+METHODS = {"hippa": "this adapter's method", "ridge": "plain ridge", "kernel": "a kernel map"}
+MOST_SUSPECT = 20
+# A rotation cannot scale, so it suits only sides whose sizes are within this factor.
+MAX_SIZE_RATIO = 2.0
 MEASURES = {
     "top1_all": "top-1, all pairs",
     "top1_trusted": "top-1, unflagged pairs",
+    "overlap_trusted": "neighbour overlap, unflagged pairs",
     "r2_trusted": "R², unflagged pairs",
 }
 
@@ -38,6 +42,10 @@ def pairs_csv(matching: Matching, origin: Origin) -> bytes:
             inert((origin.target_ids or ids)[row]) if row >= 0 else "" for row in partners
         )
     columns["score"] = matching.scores.round(4).tolist()
+    columns["suspicion"] = matching.suspicion.round(4).tolist()
+    columns["partner_score"] = (
+        "" if np.isnan(score) else score for score in matching.partner_score.round(4).tolist()
+    )
     return _csv(list(columns), zip(*columns.values(), strict=True))
 
 
@@ -47,18 +55,57 @@ def skipped_csv(origin: Origin) -> bytes:
 
 
 def page(
-    alignment: Alignment, held_out: HeldOut | None, files: Sequence[str], warnings: Sequence[str]
+    alignment: Alignment,
+    origin: Origin,
+    held_out: HeldOut | None,
+    files: Sequence[str],
+    warnings: Sequence[str],
 ) -> bytes:
     """The self-contained page of one alignment."""
-    matching = alignment.matching
     rows: list[dict[str, Entry]] = [
         {"map": METHODS[method], **{MEASURES[name]: value for name, value in scores.items()}}
         for method, scores in (held_out.scores if held_out else {}).items()
     ]
     with rc_context(style.RC):
-        histogram = _histogram(matching)
-    values = {"matching": matching, "held_out": held_out, "files": files, "warnings": warnings}
-    return render("alignment.html", **values, quality=Table("", "", "", rows), histogram=histogram).encode()
+        histogram = _histogram(alignment.matching)
+    return render(
+        "alignment.html",
+        matching=alignment.matching,
+        model=alignment.model,
+        held_out=held_out,
+        files=files,
+        warnings=[*warnings, *_size_warnings(alignment)],
+        quality=Table("", "", "", rows),
+        suspects=_most_suspect(alignment.matching, origin),
+        histogram=histogram,
+    ).encode()
+
+
+def _size_warnings(alignment: Alignment) -> list[str]:
+    fit = alignment.matching.model.fit
+    smaller, larger = sorted(float(side.norm(dim=1).median()) for side in (fit.x, fit.y))
+    if alignment.model != "orthogonal" or larger <= MAX_SIZE_RATIO * smaller:
+        return []
+    return [
+        "One side's vectors are far longer than the other's, and a rotation cannot scale. "
+        "Normalize both sides first."
+    ]
+
+
+def _most_suspect(matching: Matching, origin: Origin) -> Table:
+    """The worst of the flagged pairs, and then of the others, among which the near misses are."""
+    order = np.argsort(-matching.suspicion, kind="stable")
+    flagged = order[matching.flagged[order]][: MOST_SUSPECT // 2]
+    rows: list[dict[str, Entry]] = [
+        {
+            "row": str(origin.source_rows[pair]),
+            "id": origin.ids[pair] if origin.ids else None,
+            "suspicion": f"{matching.suspicion[pair]:.3f}",
+            "flagged": "yes" if matching.flagged[pair] else "no",
+        }
+        for pair in [*flagged, *order[~matching.flagged[order]]][:MOST_SUSPECT]
+    ]
+    return Table("", "", "", rows)
 
 
 def _histogram(matching: Matching) -> bytes:

@@ -1,5 +1,7 @@
 """Parquet and Arrow files."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,22 +13,31 @@ import pyarrow.parquet as pq
 from hippa.data.checks import require_shape
 from hippa.data.formats import cells, names
 from hippa.data.formats.nested import record_columns
-from hippa.data.formats.table import Column, ReadOptions, Table, list_column, without_sparse_vectors
+from hippa.data.formats.table import (
+    Column,
+    GrowingArray,
+    ReadOptions,
+    Table,
+    list_column,
+    without_sparse_vectors,
+)
 
 # Parquet's bookkeeping for a list is as large as its numbers, so it is decoded so many rows at a time.
 BATCH_ROWS = 4096
+# Without a buffer, a whole row group's column would be read at once.
+BUFFER_BYTES = 2**20
 # A key or a hash is shorter than this. Longer bytes may be a vector.
 MIN_PACKED_BYTES = 96
+LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Table:
     """Read one Parquet file."""
     with path.open("rb") as file:
-        parquet = pq.ParquetFile(file, pre_buffer=False)
+        parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=BUFFER_BYTES)
         if options.limited:
             require_shape(parquet.metadata.num_rows, 0)
-        batches = list(parquet.iter_batches(BATCH_ROWS, use_threads=False))
-    return _table(pa.Table.from_batches(batches), options) if batches else Table([])
+        return _table(parquet.iter_batches(BATCH_ROWS, use_threads=False), options)
 
 
 def read_arrow(path: Path, options: ReadOptions) -> Table:
@@ -34,21 +45,45 @@ def read_arrow(path: Path, options: ReadOptions) -> Table:
     with path.open("rb") as file:
         is_stream = file.read(6) != b"ARROW1"
         file.seek(0)
-        return _table((pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file).read_all(), options)
+        if is_stream:
+            return _table(pa.ipc.open_stream(file), options)
+        reader = pa.ipc.open_file(file)
+        return _table(map(reader.get_batch, range(reader.num_record_batches)), options)
 
 
-def _table(table: pa.Table, options: ReadOptions) -> Table:
-    table.validate(full=True)  # A damaged offset would otherwise be followed.
-    if not len(table):
-        return Table([])
-    while any(pa.types.is_struct(field.type) for field in table.schema):
-        table = table.flatten()
-    named = list(zip(table.column_names, table.columns, strict=True))
-    columns = [column for name, array in named for column in _columns(name, array, options)]
-    with_indices = {
-        name for name, array in named if name.endswith(".indices") and array.null_count < len(array)
-    }
-    return Table(without_sparse_vectors(columns, set(with_indices)))
+def _table(batches: Iterable[pa.RecordBatch], options: ReadOptions) -> Table:
+    """Lists of numbers are gathered as they come, so that a large file is never in memory twice."""
+    lists: dict[int, tuple[GrowingArray, GrowingArray]] = {}
+    others: dict[int, list[pa.Array]] = defaultdict(list)
+    column_names, with_indices = [], set[str | None]()
+    for batch in filter(len, batches):
+        batch.validate(full=True)  # A damaged offset would otherwise be followed.
+        part = pa.Table.from_batches([batch])
+        while any(pa.types.is_struct(field.type) for field in part.schema):
+            part = part.flatten()
+        column_names = part.column_names
+        for place, (name, array) in enumerate(zip(column_names, part.columns, strict=True)):
+            if name.endswith(".indices") and array.null_count < len(array):
+                with_indices.add(name)
+            if isinstance(array.type, LISTS) and pa.types.is_floating(array.type.value_type):
+                numbers = _numbers(pc.list_flatten(array))
+                flat, lengths = lists.setdefault(place, (GrowingArray(numbers.dtype), GrowingArray(np.int64)))
+                flat.extend(numbers)
+                lengths.extend(_lengths(array))
+            else:
+                others[place] += array.chunks
+    columns = []
+    for place, name in enumerate(column_names):
+        if place in lists:
+            flat, lengths = lists[place]
+            columns.append(list_column(name, flat.finish(), lengths.finish()))
+        else:
+            columns += _columns(name, pa.chunked_array(others[place]), options)
+    return Table(without_sparse_vectors(columns, with_indices))
+
+
+def _lengths(lists: pa.ChunkedArray) -> np.ndarray:
+    return pc.list_value_length(lists).fill_null(0).to_numpy()
 
 
 def _columns(name: str, array: pa.ChunkedArray, options: ReadOptions) -> list[Column]:
@@ -63,7 +98,7 @@ def _columns(name: str, array: pa.ChunkedArray, options: ReadOptions) -> list[Co
         return _columns(name, array.cast(pa.string()), options)
     if _is_number(kind):
         return [Column(name, _numbers(array))]
-    if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+    if isinstance(kind, LISTS):
         return _list_columns(name, array, options)
     some = array[: cells.SAMPLED_CELLS].drop_null()
     if str(kind) in ("string", "large_string", "string_view"):
@@ -76,7 +111,7 @@ def _columns(name: str, array: pa.ChunkedArray, options: ReadOptions) -> list[Co
 
 
 def _list_columns(name: str, lists: pa.ChunkedArray, options: ReadOptions) -> list[Column]:
-    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    lengths = _lengths(lists)
     if _is_number(lists.type.value_type):
         return [list_column(name, _numbers(pc.list_flatten(lists)), lengths)]
     if (lengths == 1).all() and not pa.types.is_struct(lists.type.value_type):  # Batches of one.

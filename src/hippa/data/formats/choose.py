@@ -58,7 +58,11 @@ def choose_vectors(table: Table, request: Request) -> Vectors:
     counting = bool(id_column and id_column.is_counting and not names.names_an_id(id_column.name))
     counting &= request.id_column is None
     summary = _summary(table, values, features, None if counting else id_column)
-    return Vectors(values, ids, counting, notes, summary)
+    feature_names = [
+        column.name for column in features if column.name and column.is_scalar and table.is_tabular
+    ]
+    is_named = len(set(feature_names)) == values.shape[1]
+    return Vectors(values, ids, counting, notes, summary, feature_names if is_named else None)
 
 
 def _named(table: Table, columns: list[Column], request: Request) -> list[Column]:

@@ -1,9 +1,12 @@
 """What every reader returns: a file's columns, before anyone has said which are the vector and the id."""
 
+import tempfile
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import IO
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 # Lists are vectors if this share of them have one length. Token ids and the like do not.
 EQUAL_LENGTH_SHARE = 0.6
@@ -11,6 +14,7 @@ EQUAL_LENGTH_SHARE = 0.6
 DISTINCT_SHARE = 0.8
 # So many rows show most columns not to be whole numbers, and spare a pass over the rest.
 FIRST_ROWS = 32
+MAX_HELD_BYTES = 400_000_000
 SEVERAL_VECTORS = "holds several vectors in a row. Pool them into one, or give each a row of its own."
 
 
@@ -145,18 +149,34 @@ class Table:
 
 
 class GrowingArray:
-    """Numbers that arrive in pieces. A list of the pieces would take twice the memory when it is joined."""
+    """Numbers that arrive in pieces. A list of the pieces would take twice the memory when it is joined.
 
-    def __init__(self, dtype: type[np.number] = np.float64) -> None:
-        self._dtype, self._bytes = dtype, bytearray()
+    Beyond `MAX_HELD_BYTES` they go to a temporary file, which is then memory-mapped.
+    """
+
+    def __init__(self, dtype: DTypeLike = np.float64) -> None:
+        self._dtype, self._bytes = np.dtype(dtype), bytearray()
+        self._file: IO[bytes] | None = None
 
     def extend(self, values: np.ndarray) -> None:
         """Add the values, row by row."""
-        self._bytes += np.ascontiguousarray(values, self._dtype).reshape(-1).data
+        content = np.ascontiguousarray(values, self._dtype).reshape(-1).view(np.uint8).data
+        if self._file is None and len(self._bytes) + len(content) > MAX_HELD_BYTES:
+            self._file = tempfile.TemporaryFile(prefix="hippa-")  # noqa: SIM115  `finish` closes it.
+            self._file.write(self._bytes)
+            self._bytes = bytearray()
+        if self._file is None:
+            self._bytes += content
+        else:
+            self._file.write(content)
 
     def finish(self) -> np.ndarray:
         """All the values, flat."""
-        return np.frombuffer(self._bytes, self._dtype)
+        if self._file is None:
+            return np.frombuffer(self._bytes, self._dtype)
+        with self._file as file:
+            file.flush()
+            return np.asarray(np.memmap(file, self._dtype, "r"))
 
 
 def are_whole(numbers: np.ndarray) -> bool:

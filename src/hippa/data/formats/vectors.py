@@ -53,6 +53,8 @@ class Vectors:
         What was assumed or left out.
     summary : str
         One line that says what was read.
+    names : list of str, optional
+        Each dimension's column, in a table that has a named column for each.
     """
 
     values: np.ndarray
@@ -60,3 +62,4 @@ class Vectors:
     counting: bool = False
     notes: list[str] = field(default_factory=list)
     summary: str = ""
+    names: list[str] | None = None

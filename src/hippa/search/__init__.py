@@ -1,0 +1,1 @@
+"""Judging an adapter by search quality: should one switch to it?"""
