@@ -7,7 +7,19 @@ import scipy.linalg  # noqa: F401  Loaded before its threads are limited.
 import torch
 from threadpoolctl import threadpool_limits
 
-SECTIONS = ("solver", "report", "minimize", "files", "align", "scale", "sweep")
+SECTIONS = (
+    "solver",
+    "report",
+    "minimize",
+    "files",
+    "align",
+    "maps",
+    "unpaired",
+    "wrong_pairs",
+    "scale",
+    "unpaired_scale",
+    "sweep",
+)
 
 
 def main() -> None:
@@ -16,6 +28,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--pairs", action="append", default=[], metavar="NPZ", help="real pairs; repeatable")
+    parser.add_argument(
+        "--search", action="append", default=[], metavar="NPZ", help="a search collection; repeatable"
+    )
+    parser.add_argument("--figure", metavar="PNG", help="where wrong_pairs draws its figure")
     parser.add_argument("--against", default="58cff0e", metavar="COMMIT", help="for sweep; default: 0.2")
     args = parser.parse_args()
     if min(args.seeds, args.threads) < 1:

@@ -17,6 +17,8 @@ from hippa.tracking.record import ARTIFACTS, Record
 from hippa.tracking.run import close_run, open_run
 from hippa.tracking.store import Store
 
+Sides = tuple[np.ndarray, np.ndarray]
+
 
 def configure(*overrides: str) -> dict[str, Any]:
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
@@ -28,6 +30,33 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def real_pairs(path: str) -> Sides:
+    """The arrays `source` and `target`, or a search collection's `old_corpus` and `new_corpus`."""
+    with np.load(path) as arrays:
+        source, target = ("source", "target") if "source" in arrays else ("old_corpus", "new_corpus")
+        return arrays[source], arrays[target]
+
+
+def clustered_pairs(rows: int, seed: int) -> Sides:
+    """Two noisy views, in 256 and 384 dimensions, of items that fall into 200 topics of unequal sizes."""
+    rng, latent = np.random.default_rng(seed), 128
+    spectrum = np.arange(1, latent + 1) ** -0.5
+    topics = rng.standard_normal((200, latent)) * spectrum
+    views = [
+        np.linalg.qr(rng.standard_normal((width, latent)))[0].T * rng.uniform(0.7, 1.3, (latent, 1))
+        for width in (256, 384)
+    ]
+    shares = rng.dirichlet(np.ones(len(topics)))
+    items = topics[rng.choice(len(topics), rows, p=shares)] + 0.7 * spectrum * rng.standard_normal(
+        (rows, latent)
+    )
+    source, target = (
+        (items @ view + 0.05 * rng.standard_normal((rows, view.shape[1]))).astype(np.float32)
+        for view in views
+    )
+    return source, target
 
 
 def store_in(folder: str | Path) -> Store:

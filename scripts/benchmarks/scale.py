@@ -1,4 +1,4 @@
-"""`hippa align` on large .npy files, beside one streamed ridge fit. It needs 3 GB of disk and Linux."""
+"""`hippa align` on large .npy files, beside one streamed ridge fit. It needs 5 GB of disk and Linux."""
 
 import subprocess
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.common import own_memory, seconds, store_in
 
-WIDTH, BLOCK, SHUFFLED = 384, 20_000, 0.3
+WIDTH, BLOCK, SHUFFLED, QUERIES = 384, 20_000, 0.3, 300
 
 
 def write_pairs(folder: Path, rows: int) -> np.ndarray:
@@ -57,8 +57,21 @@ def watch(folder: Path, *arguments: str) -> tuple[float, float]:
     return time.perf_counter() - start, peak / 1e9
 
 
+def kernel_and_evaluation(folder: Path, affine_seconds: float) -> Iterator[str]:
+    store = "--tracking-uri", store_in(folder).uri
+    seconds, memory = watch(folder, "align", "x.npy", "y.npy", "--model", "kernel", "--out", "kernel", *store)
+    yield f"  --model kernel: {seconds / affine_seconds:.1f} times as long, {memory:.2f} GB"
+    for side in "xy":
+        np.save(folder / f"{side}_queries.npy", np.load(folder / f"{side}.npy", mmap_mode="r")[:QUERIES])
+    files = "--corpus x.npy --new-corpus y.npy --old-queries x_queries.npy --queries y_queries.npy".split()  # noqa: SIM905
+    seconds, memory = watch(
+        folder, "evaluate", "out", *files, "--direction", "corpus", "--out", "verdict", *store
+    )
+    yield f"  hippa evaluate with {QUERIES} queries: {seconds:.0f} s, {memory:.2f} GB"
+
+
 def measure(args: Namespace) -> Iterator[str]:
-    for rows in (100_000, 500_000, 1_000_000):
+    for rows in (100_000, 1_000_000):
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             places = write_pairs(folder, rows)
@@ -66,10 +79,11 @@ def measure(args: Namespace) -> Iterator[str]:
             ours, memory = watch(
                 folder, "align", "x.npy", "y.npy", "--out", "out", "--tracking-uri", store_in(folder).uri
             )
-            _, apply_memory = watch(folder, "apply", "out", "x.npy", "--out", "y.npy")
+            _, apply_memory = watch(folder, "apply", "out", "x.npy", "--out", "z.npy")
             partners, moved = np.load(folder / "out/adapter.npz")["partner"], places != np.arange(rows)
             yield (
                 f"{rows:>9,} pairs: {ours:.0f} s, {ours / peer:.1f} times the ridge fit, {memory:.2f} GB "
                 "(apply: "
                 f"{apply_memory:.2f}); {np.mean(partners[moved] == places[moved]):.0%} of partners found"
             )
+            yield from kernel_and_evaluation(folder, ours)

@@ -120,7 +120,14 @@ def _align_arguments(parser: argparse.ArgumentParser) -> None:
         "--model", help="affine (the default); kernel, best for a corpus; or orthogonal, best for queries"
     )
     parser.add_argument("--orthogonal", action="store_true", help="the same as --model orthogonal")
-    parser.add_argument("--pairs", metavar="FILE", help="a source id and a target id on each line")
+    parser.add_argument(
+        "--unpaired", action="store_true", help="ignore the rows' order and ids, and align by shape"
+    )
+    parser.add_argument(
+        "--pairs",
+        metavar="FILE",
+        help="a source id and a target id on each line: all the pairs, or with --unpaired a few known ones",
+    )
     for side in ("source", "target"):
         parser.add_argument(f"--{side}-column", metavar="NAME", help=f"the {side}'s {COLUMN_HELP}")
     _add_id_column(parser)
@@ -186,7 +193,7 @@ def _align(args: argparse.Namespace) -> None:
     command = Command("align", args.command_line, args.tracking_uri, args.out)
     if args.orthogonal and args.model not in (None, "orthogonal"):
         raise InputError(f"--orthogonal contradicts --model {args.model}. Give one of the two.")
-    align_files(inputs, chosen_model(args.model or "affine", args.orthogonal), command)
+    align_files(inputs, chosen_model(args.model or "affine", args.orthogonal), args.unpaired, command)
 
 
 def _evaluate(args: argparse.Namespace) -> int:

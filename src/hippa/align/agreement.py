@@ -7,13 +7,14 @@ import torch
 
 from hippa.align.calibration import calibrate
 from hippa.align.centred import CentredPairs, Sample, centre, draw_sample
-from hippa.align.matching import NO_PARTNER, Matching, OnProgress, ignore_progress
+from hippa.align.matching import NO_PARTNER, Matching
 from hippa.align.mismatch_model import FLAG_THRESHOLD, MIN_PAIRS, MismatchModel, fit_mismatch_model, trust_in
 from hippa.align.offsets import REACH, likeliest_offset, offset_warnings
 from hippa.align.repair import find_partners
 from hippa.align.rivals import Rivals, partner_scores, suspicion
 from hippa.align.sharpen import sharpened
 from hippa.errors import InputError, check_integer
+from hippa.progress import OnProgress, ignore_progress
 
 # Above these quantiles of the right pairs' scores a repair is plausible, ends its search, and joins the fit.
 PLAUSIBLE_QUANTILE, SETTLED_QUANTILE, SURE_QUANTILE = 0.001, 0.2, 0.5
@@ -200,7 +201,8 @@ def _diagnose(model: MismatchModel) -> list[str]:
         return [
             "The two sides seem unrelated: the pairs agree no better than shuffled ones, "
             "so this map is of no "
-            "use. Check that both files list the same items in the same order, or join them by an id column."
+            "use. Check that both files list the same items in the same order, or join them by an id column. "
+            "If the order is lost, or the items differ, try --unpaired (in Python, fit_unpaired)."
         ]
     if model.is_inconclusive:
         return [

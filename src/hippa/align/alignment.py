@@ -5,18 +5,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hippa.align.agreement import agreement
 from hippa.align.kernel import fit_kernel
-from hippa.align.matching import Matching, OnProgress, ignore_progress
+from hippa.align.matching import Matching
 from hippa.align.procrustes import weighted_procrustes
+from hippa.align.unpaired import match_unpaired
 from hippa.align.weighted import WeightedDistillation, scale_sample
 from hippa.data.checks import row_hashes
 from hippa.errors import InputError, suggestion
 from hippa.losses import Huber
 from hippa.maps import Map
+from hippa.progress import OnProgress, ignore_progress
 from hippa.solvers.minimize import minimize
 
 # A map of more pairs than this hardly fits its own better than others.
@@ -52,6 +55,8 @@ class Alignment:
     def details(self) -> dict[str, np.ndarray]:
         """What an adapter's file keeps beside the map."""
         pairs, rows = self.matching.pairs, np.flatnonzero(self.matching.fit_weights)[:MAX_HASHED_ROWS]
+        if self.matching.unpaired and self.matching.unpaired.basis == "shapes":  # It saw no row's own target.
+            rows = rows[:0]
         target_rows = self.matching.fit_targets[rows]
         return {
             # By these, `hippa evaluate` knows the documents that the map was fitted on.
@@ -62,6 +67,7 @@ class Alignment:
             "suspicion": self.matching.suspicion,
             "partner": self.matching.partner,
             "partner_score": self.matching.partner_score,
+            "reliable": np.array(self.matching.is_reliable),
             "orthogonal": np.array(self.model == "orthogonal"),
         }
 
@@ -90,6 +96,20 @@ def align(
     matching = agreement(
         source, target, matcher_rng(seed), sample_weight=sample_weight, on_progress=on_progress
     )
+    on_progress("fitting the map")
+    return Alignment(MODELS[model](matching), model, matching)
+
+
+def align_unpaired(
+    source: np.ndarray,
+    target: np.ndarray,
+    model: str = "affine",
+    seed: int | None = 0,
+    known: Any = None,
+    on_progress: OnProgress = ignore_progress,
+) -> Alignment:
+    """Like `align`, for rows that are not paired. `known` may list a few (source row, target row)."""
+    matching = match_unpaired(source, target, matcher_rng(seed), known, on_progress)
     on_progress("fitting the map")
     return Alignment(MODELS[model](matching), model, matching)
 

@@ -10,12 +10,13 @@ import torch
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hippa.align.alignment import align, chosen_model
+from hippa.align.alignment import align, align_unpaired, chosen_model
 from hippa.atomic import write_files
 from hippa.data.checks import require_finite, require_size
 from hippa.errors import InputError, check_integer
 from hippa.maps import Map, storage
 from hippa.maps.base import Arrays
+from hippa.progress import shown_progress
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 _ARRAY: dict[str, Any] = {"dtype": [np.float64, np.float32, np.float16], "ensure_all_finite": False}
@@ -31,7 +32,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
     orthogonal : bool
         The same as `model="orthogonal"`.
     random_state : int, RandomState or Generator, optional
-        Beyond 20,000 pairs, it picks the sample by which all are judged.
+        Beyond 20,000 pairs, it picks the sample by which all are judged. It also seeds `fit_unpaired`.
     model : {"affine", "orthogonal", "kernel"}
         An orthogonal map is a rotation or reflection and a shift, and suits queries. A kernel map bends,
         and is usually the best for a corpus.
@@ -42,6 +43,8 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The fitted map.
     coef_, intercept_ : ndarray
         The weight (targets by features) and the bias of an affine or orthogonal map.
+    reliable_ : bool
+        False if the two sides seem unrelated, so that the map is of no use.
     mismatch_fraction_ : float
         The estimated share of wrong pairs.
     mismatch_probability_ : ndarray of shape (n_pairs,)
@@ -92,9 +95,36 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, target, is_flat = self._validated(X, y)
         if len(X) != len(target):
             raise InputError(
-                f"X has {len(X)} rows and y has {len(target)}. Give one row per pair; one may be transposed."
+                f"X has {len(X)} rows and y has {len(target)}. Give one row per pair, "
+                "or use fit_unpaired; one may be transposed."
             )
         alignment = align(X, target, model, _seed(self.random_state), _weights(sample_weight, len(X)))
+        for warning in alignment.matching.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return self._adopt(alignment.map, alignment.details(), is_flat)
+
+    def fit_unpaired(self, X: Any, Y: Any, pairs: Any = None) -> Self:
+        """Fit the map with no pairs, from the shapes of two sets of thousands of rows.
+
+        If it finds no map that it can vouch for, it warns, sets `reliable_` to False and names no partners.
+        Afterwards `partner_` has each row's row of Y, or -1 if it has none or is unsure, and
+        `mismatch_fraction_` is the share of rows with -1.
+
+        Parameters
+        ----------
+        X, Y : array, tensor or data frame
+            They may differ in rows and in columns, and may share all, some or none of their items.
+        pairs : sequence of (row of X, row of Y), optional
+            A few that are known. Some may be wrong.
+
+        Returns
+        -------
+        self
+        """
+        model = chosen_model(self.model, self.orthogonal)
+        X, target, is_flat = self._validated(X, Y)
+        with shown_progress(in_logs=False) as on_progress:
+            alignment = align_unpaired(X, target, model, _seed(self.random_state), _plain(pairs), on_progress)
         for warning in alignment.matching.warnings:
             warnings.warn(warning, stacklevel=2)
         return self._adopt(alignment.map, alignment.details(), is_flat)
@@ -123,6 +153,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         details = {name: getattr(self, f"{name}_") for name in FINDINGS}
         details["orthogonal"] = np.array(chosen_model(self.model, self.orthogonal) == "orthogonal")
         details["fitted_hashes"] = self._fitted_hashes
+        details["reliable"] = np.array(self.reliable_)
         details["flat"] = np.array(self._is_flat)
         # A generator's state cannot be kept as a seed, so it loads as None.
         details["random_state"] = np.array(
@@ -171,6 +202,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, fitted: Map, details: Arrays, is_flat: bool) -> Self:
         self.map_, self._is_flat = fitted, is_flat
+        self.reliable_ = bool(details.get("reliable", True))
         self._fitted_hashes = details.get("fitted_hashes", np.empty(0, np.uint64))
         for name in ("coef_", "intercept_"):  # Those of an earlier fit.
             self.__dict__.pop(name, None)

@@ -1,6 +1,6 @@
 """What a matcher returns: which source row belongs with which target row, and how surely."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +10,26 @@ from torch import Tensor
 from hippa.align.centred import CentredPairs
 from hippa.align.mismatch_model import FLAG_THRESHOLD, MismatchModel
 
-# Is told each stage of the work, in a few words.
-OnProgress = Callable[[str], None]
 NO_PARTNER = -1
 
 
-def ignore_progress(stage: str) -> None:
-    """The `OnProgress` that shows nothing."""
+@dataclass(frozen=True)
+class UnpairedOutcome:
+    """How matching without pairs went.
+
+    Attributes
+    ----------
+    succeeded : bool
+        Whether the map can be believed.
+    agreement : float
+        Between independent searches, from -1 to 1.
+    basis : {"partners", "shapes", "known pairs"}
+        What the map is fitted to: the partners that were found, the clouds' shapes alone, or the given pairs.
+    """
+
+    succeeded: bool
+    agreement: float
+    basis: str
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,8 @@ class Matching:
     fit_targets, fit_weights : ndarray
         A map should pair source row i with target row `fit_targets[i]`, at the weight `fit_weights[i]`.
     warnings : list of str
+    unpaired : UnpairedOutcome, optional
+        If the rows were not given as pairs.
     """
 
     pairs: CentredPairs
@@ -54,6 +69,7 @@ class Matching:
     fit_targets: np.ndarray
     fit_weights: np.ndarray
     warnings: list[str]
+    unpaired: UnpairedOutcome | None = None
 
     @property
     def flagged(self) -> np.ndarray:
@@ -64,6 +80,11 @@ class Matching:
     def share(self) -> float:
         """The estimated share of mismatched pairs."""
         return float(self.probability.mean())
+
+    @property
+    def is_reliable(self) -> bool:
+        """False if the two sides seem unrelated."""
+        return self.unpaired.succeeded if self.unpaired else self.model.related is not False
 
     def weighted_blocks(
         self, rows: np.ndarray | None = None, pairs: CentredPairs | None = None

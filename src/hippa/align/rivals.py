@@ -39,14 +39,14 @@ class Rivals:
 
     def __init__(self, pairs: CentredPairs, model: MismatchModel, sample: Sample | None) -> None:
         self._pairs, self._scorer, fit = pairs, model.scorer, model.fit
-        self._left_out = _directions(self._scorer.whitened(fit.y - fit.left_out_residuals))
+        self._left_out = as_directions(self._scorer.whitened(fit.y - fit.left_out_residuals))
         self._places = np.full(len(pairs), -1)
         if sample is not None:
             self._places[sample.rows] = sample.places
         size = max(int(MAX_WORK / len(pairs) / fit.y.shape[1]), MIN_GALLERY)
         self._predictions, self._targets = (
             self._left_out[:size],
-            _directions(self._scorer.whitened(fit.y[:size])),
+            as_directions(self._scorer.whitened(fit.y[:size])),
         )
 
     def ratios(self, rows: np.ndarray, target_rows: np.ndarray, rivals: int) -> np.ndarray:
@@ -56,7 +56,7 @@ class Rivals:
             block = slice(start, start + size)
             predictions = self._predicted(rows[block])
             targets = self._pairs.target.take(target_rows[block]) - self._scorer.y_mean
-            targets = _directions(self._scorer.whitened(targets))
+            targets = as_directions(self._scorer.whitened(targets))
             own = torch.linalg.vecdot(predictions, targets)
             sides = [
                 _nearest(predictions, self._targets, own, rivals),
@@ -71,7 +71,7 @@ class Rivals:
         places = self._places[rows]
         predictions, is_unseen = self._left_out[places], places < 0
         if is_unseen.any():
-            predictions[is_unseen] = _directions(
+            predictions[is_unseen] = as_directions(
                 self._scorer.predictions(self._pairs.source.take(rows[is_unseen]))
             )
         return predictions
@@ -91,8 +91,8 @@ def partner_scores(rivals: Rivals, partner: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _directions(whitened: Tensor) -> Tensor:
-    """The constant coordinate lets a cosine see distances too, where the target has only a few columns."""
+def as_directions(whitened: Tensor) -> Tensor:
+    """Unit rows. A constant coordinate lets a cosine see distances too, where the target has few columns."""
     return normalize(pad(whitened, (0, 1), value=FREEDOM**0.5)).float()
 
 

@@ -36,11 +36,17 @@ class LiftedSide(Side):
         return torch.from_numpy(self.features(centred.numpy())).to(centred)
 
 
+def added_landmarks(rows: int, columns: int) -> int:
+    """How many kernel features to add to such sources. It may be none."""
+    count = min(SHARP_COLUMNS - columns, rows // ROWS_PER_LANDMARK)
+    return count if count >= MIN_ADDED else 0
+
+
 def sharpened(pairs: CentredPairs, model: MismatchModel) -> tuple[CentredPairs, MismatchModel]:
     """The pairs with kernel features and a model of those, or else the same two."""
     sources, fit = trusted_sources(model), model.fit
-    added = min(SHARP_COLUMNS - sources.shape[1], len(sources) // ROWS_PER_LANDMARK)
-    if added < MIN_ADDED or not model.related:
+    added = added_landmarks(*sources.shape)
+    if not (added and model.related):
         return pairs, model
     lifted = LiftedSide(**vars(pairs.source), features=WhitenedFeatures(choose_features(sources, added)))
     sharper = refit_on(model, lifted.lift(fit.x + fit.x_mean))

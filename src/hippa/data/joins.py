@@ -25,20 +25,22 @@ def pair_rows(source: Vectors, target: Vectors, is_one_file: bool) -> Origin:
         is_reordered = source.ids != target.ids and set(source.ids) == set(target.ids)
         if is_reordered or not is_one_file:
             return _join_by_id(source.ids, target.ids)
-    origin = in_order(source, target)
-    if origin.ids and not is_one_file:
-        return replace(origin, notes=["Only one file has ids, so the rows were paired in their order."])
-    return origin
+    origin = unjoined(source, target)
+    ids = origin.ids or origin.target_ids
+    notes = (
+        ["Only one file has ids, so the rows were paired in their order."] if ids and not is_one_file else []
+    )
+    return replace(origin, ids=ids, notes=notes)
 
 
-def in_order(source: Vectors, target: Vectors) -> Origin:
-    """Every row of each side, as the files have them."""
+def unjoined(source: Vectors, target: Vectors) -> Origin:
+    """Every row of each side, with its own ids, as the files have them."""
     source_ids, target_ids = (None if side.counting else side.ids for side in (source, target))
     source_rows, target_rows = np.arange(len(source.values)), np.arange(len(target.values))
-    return Origin(source_rows, target_rows, source_ids or target_ids, [], target_ids=target_ids or source_ids)
+    return Origin(source_rows, target_rows, source_ids, [], target_ids=target_ids)
 
 
-def listed_pairs(path: str | Path, source: Vectors, target: Vectors) -> Origin:
+def listed_pairs(path: str | Path, source: Vectors, target: Vectors, least: int = 2) -> Origin:
     """The pairs in a two-column list of ids. Where a side has no ids, its row numbers from 0 serve."""
     path = Path(path).expanduser()
     if not path.is_file():
@@ -61,10 +63,10 @@ def listed_pairs(path: str | Path, source: Vectors, target: Vectors) -> Origin:
         skipped |= faults
         if not faults:
             kept.append(pair)
-    if len(kept) < 2:
+    if len(kept) < least:
         examples = [next(iter(rows)) for rows in sides.values()]
         raise InputError(
-            f"{path}: fewer than 2 of its pairs name rows of the two sides, whose first ids are "
+            f"{path}: fewer than {least} of its pairs name rows of the two sides, whose first ids are "
             f"{examples[0]!r} and {examples[1]!r}. Put a source id and then a target id on each line."
         )
     source_ids, target_ids = (list(names) for names in zip(*kept, strict=True))

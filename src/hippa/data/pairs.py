@@ -32,7 +32,8 @@ class Pairs:
             )
             raise InputError(
                 f"The source has {len(self.source)} rows and the target has {len(self.target)}. "
-                f"Give one row per pair on each side, or an id column. A file may be {cause}."
+                f"Give one row per pair on each side, or an id column. A file may be {cause}. "
+                "If the rows are not meant to be pairs, use `hippa align --unpaired`."
             )
 
     def take(self, rows: np.ndarray) -> "Pairs":

@@ -1,6 +1,5 @@
 """What a command shows: its progress, then a table and its failures."""
 
-import re
 import shlex
 import sys
 from collections import Counter, defaultdict
@@ -40,22 +39,6 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[], None]]:
     task = bar.add_task("runs", total=total)
     with bar if shown else nullcontext():
         yield lambda: bar.advance(task)
-
-
-@contextmanager
-def stages() -> Iterator[Callable[[str], None]]:
-    """A spinner on a terminal; elsewhere a line for each new stage."""
-    console, said = Console(stderr=True), set[str]()
-
-    def on_progress(stage: str) -> None:
-        status.update(stage)
-        kind = re.sub(r"[\d,]", "", stage)
-        if not console.is_terminal and kind not in said:
-            said.add(kind)
-            print(stage, file=sys.stderr, flush=True)
-
-    with console.status("") as status:
-        yield on_progress
 
 
 def show_table(outcomes: list[Outcome]) -> None:

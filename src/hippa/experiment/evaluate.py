@@ -12,6 +12,7 @@ from hippa.errors import InputError, check_integer, check_range
 from hippa.experiment import console
 from hippa.experiment.tracked_command import Command, require_output_folder, tracked
 from hippa.maps import storage
+from hippa.progress import shown_progress
 from hippa.report import evaluation as report
 from hippa.search.collection import join
 from hippa.search.comparison import MAIN_MEASURE, METHODS, Evaluation, evaluate
@@ -58,7 +59,7 @@ def evaluate_files(inputs: Inputs, command: Command) -> int:
         vectors["corpus"], vectors["old_queries"], vectors["queries"], vectors.get("new_corpus"), qrels
     )
     collection.notes.extend(note for own in vectors.values() for note in own.notes)
-    with console.stages() as on_progress:
+    with shown_progress() as on_progress:
         fitted_hashes = details.get("fitted_hashes", np.empty(0, np.uint64))
         evaluation = evaluate(
             adapter, collection, inputs.direction, inputs.rerank_depth, fitted_hashes, on_progress

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from hippa.align.matching import Matching, ignore_progress
+from hippa.align.matching import Matching
 from hippa.data.pairs import Dataset, Pairs
 from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.experiment import parts
@@ -16,6 +16,7 @@ from hippa.experiment.build import build
 from hippa.experiment.curve import CurveObserver, OnRow
 from hippa.metrics import Metric, built_in_metrics
 from hippa.models.base import Setup, Task
+from hippa.progress import ignore_progress
 from hippa.solvers.driver import Solver, solve
 from hippa.solvers.result import Progress, Result
 

@@ -85,9 +85,9 @@ class Setup:
 
     def training_pairs(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The sources, the targets to fit them to, and their weights if there is a matching."""
-        source, target = self.data.train.source, self.target
         if self.matching is None:
-            return self.to_tensor(source), self.to_tensor(target), None
+            return self.to_tensor(self.data.train.source), self.to_tensor(self.target), None
+        source, target = self.matching.pairs.source.array, self.matching.pairs.target.array
         rows = np.flatnonzero(self.matching.fit_weights)
         weights = torch.from_numpy(self.matching.fit_weights[rows]).to(self.like)
         return self.to_tensor(source[rows]), self.to_tensor(target[self.matching.fit_targets[rows]]), weights

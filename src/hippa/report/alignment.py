@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -43,10 +44,38 @@ def pairs_csv(matching: Matching, origin: Origin) -> bytes:
         )
     columns["score"] = matching.scores.round(4).tolist()
     columns["suspicion"] = matching.suspicion.round(4).tolist()
-    columns["partner_score"] = (
-        "" if np.isnan(score) else score for score in matching.partner_score.round(4).tolist()
-    )
+    columns["partner_score"] = _cells(matching.partner_score)
     return _csv(list(columns), zip(*columns.values(), strict=True))
+
+
+def partners_csv(matching: Matching, origin: Origin) -> bytes:
+    """A row for each source row of an unpaired alignment, with its partner if it has one."""
+    partners = matching.partner.tolist()
+    columns: dict[str, Iterable[object]] = {"row": origin.source_rows.tolist()}
+    if origin.ids:
+        columns["id"] = map(inert, origin.ids)
+    columns["partner_row"] = (row if row >= 0 else "" for row in partners)
+    if target_ids := origin.target_ids:
+        columns["partner_id"] = (inert(target_ids[row]) if row >= 0 else "" for row in partners)
+    columns["partner_score"] = _cells(matching.partner_score)
+    return _csv(list(columns), zip(*columns.values(), strict=True))
+
+
+def unpaired_verdict(matching: Matching) -> str:
+    """One sentence on whether aligning without pairs worked."""
+    if not matching.is_reliable:
+        return "No reliable map was found."
+    if not (found := np.count_nonzero(matching.partner >= 0)):
+        return "A map was found. The two sides seem to share few items or none."
+    return f"A map was found, and {found:,} of the {len(matching.partner):,} source rows have a partner."
+
+
+def unpaired_page(alignment: Alignment, origin: Origin, files: Sequence[str]) -> bytes:
+    """The self-contained page of an alignment without pairs."""
+    matching = alignment.matching
+    values = {"matching": matching, "model": alignment.model, "files": files, "origin": origin}
+    warnings = [*origin.notes, *matching.warnings, *_size_warnings(alignment)]
+    return render("unpaired.html", **values, verdict=unpaired_verdict(matching), warnings=warnings).encode()
 
 
 def skipped_csv(origin: Origin) -> bytes:
@@ -126,6 +155,10 @@ def _histogram(matching: Matching) -> bytes:
     panel.set(xlabel="agreement of the target with its prediction", ylabel="pairs")
     figure.legend(loc="outside upper center", ncols=3)
     return figure_bytes(figure, "png")
+
+
+def _cells(scores: np.ndarray) -> list[float | str]:
+    return ["" if math.isnan(score) else score for score in scores.round(4).tolist()]
 
 
 def _csv(header: list[str], rows: Iterable[Iterable[object]]) -> bytes:

@@ -1,0 +1,1 @@
+_target_: hippa.align.unpaired.match_unpaired

@@ -1,0 +1,85 @@
+"""From a rotation of the leading directions to a map of them all, by self-learning as in VecMap."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from hippa.align.procrustes import nearest_orthogonal
+from hippa.align.unpaired.cloud import Cloud
+from hippa.align.unpaired.neighbours import best_columns
+
+# The rotation grows through so many directions, with so many steps at each size.
+SIZES, STEPS = (32, 48, 64, 96, 128, 192), 4
+# Half way to equal variances. With none the first directions drown the rest, and with all the noise does.
+WHITENING = 0.5
+# The map between the whole sides keeps a little more of the target's own variances.
+MAP_WHITENING = 0.6
+# A known pair counts as so many matches of neighbours.
+KNOWN_WEIGHT = 10
+# A row's hubness is its mean cosine with its nearest few of so many rows of the other side.
+HUB_NEIGHBOURS, HUB_ROWS = 3, 1000
+# Added to each variance, as a share of the largest, before whitening.
+VARIANCE_FLOOR = 1e-4
+BLOCK_ROWS = 1024
+
+
+def refine(
+    source: Cloud, target: Cloud, rotation: Tensor, known: np.ndarray, on_step: Callable[[float], None]
+) -> Tensor:
+    """The matrix that takes the source's coordinates to the target's.
+
+    Parameters
+    ----------
+    rotation : Tensor
+        Between the clouds' leading directions.
+    known : ndarray of shape (pairs, 2)
+        Rows that probably belong together.
+    on_step : callable
+        Is told the share that is done.
+    """
+    moved = source.directions(source.sample, len(rotation)) @ rotation
+    fixed = target.directions(target.sample, len(rotation))
+    known = np.tile(known, (KNOWN_WEIGHT, 1))
+    for place, size in enumerate(SIZES):
+        on_step(place / len(SIZES))
+        for _ in range(STEPS):
+            source_rows = np.r_[source.sample, source.sample[_nearest(fixed, moved)], known[:, 0]]
+            target_rows = np.r_[target.sample[_nearest(moved, fixed)], target.sample, known[:, 1]]
+            product = source.directions(source_rows, size, WHITENING).T @ target.directions(
+                target_rows, size, WHITENING
+            )
+            moved = normalize(source.directions(source.sample, size, WHITENING) @ nearest_orthogonal(product))
+            fixed = target.directions(target.sample, size, WHITENING)
+        if size >= min(len(source.variances), len(target.variances)):
+            break
+    return _spread_keeping_map(source.coordinates[source_rows], target.coordinates[target_rows])
+
+
+def _nearest(queries: Tensor, gallery: Tensor) -> np.ndarray:
+    """By CSLS, which marks down the rows that are near to everything."""
+    hubness = (gallery @ queries[:HUB_ROWS].T).topk(HUB_NEIGHBOURS).values.mean(1)
+    found = [
+        best_columns(torch.addmm(hubness, block, gallery.T, beta=-0.5)) for block in queries.split(BLOCK_ROWS)
+    ]
+    return torch.cat(found).numpy()
+
+
+def _spread_keeping_map(source: Tensor, target: Tensor) -> Tensor:
+    """A rotation between partly whitened sides.
+
+    A neighbour shares only the broad features of the true partner. Least squares on such matches would shrink
+    the fine ones away, and search needs those.
+    """
+    source, target = source.double(), target.double()
+    inward = _covariance_power(source, -MAP_WHITENING / 2)
+    product = inward @ source.T @ target @ _covariance_power(target, -MAP_WHITENING / 2)
+    matrix = inward @ nearest_orthogonal(product) @ _covariance_power(target, MAP_WHITENING / 2)
+    return (matrix * target.norm() / (source @ matrix).norm()).float()
+
+
+def _covariance_power(rows: Tensor, power: float) -> Tensor:
+    variances, basis = torch.linalg.eigh(rows.T @ rows / len(rows))
+    return basis * (variances.clamp_min(0) + VARIANCE_FLOOR * variances[-1]) ** power @ basis.T
