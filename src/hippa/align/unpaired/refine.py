@@ -12,11 +12,12 @@ from hippa.align.unpaired.cloud import Cloud
 from hippa.align.unpaired.neighbours import best_columns
 
 # The rotation grows through so many directions, with so many steps at each size.
-SIZES, STEPS = (32, 48, 64, 96, 128, 192), 4
-# Half way to equal variances. With none the first directions drown the rest, and with all the noise does.
-WHITENING = 0.5
-# The map between the whole sides keeps a little more of the target's own variances.
-MAP_WHITENING = 0.6
+SIZES, STEPS = (32, 40, 48, 64, 96, 128, 192), 4
+# The power by which variances are evened out, from 0 to 1. More would lean on directions that unlike models
+# do not share.
+WHITENING = 0.25
+# The final map leans on the fine directions more, since they tell neighbours apart.
+MAP_WHITENING = 0.65
 # A known pair counts as so many matches of neighbours.
 KNOWN_WEIGHT = 10
 # A row's hubness is its mean cosine with its nearest few of so many rows of the other side.
