@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -103,3 +104,10 @@ def test_the_manual_names_every_option_and_key():
         }
         wanted = {path.stem, *(key.rpartition(".")[2] for key, _ in flatten(config))}
         assert wanted - named <= {"_target_"}, path
+
+
+def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():
+    old = np.random.default_rng(0).normal(size=(200, 4))
+    names = {"old_vectors": old, "new_vectors": np.abs(old) + old, "old_corpus": old[:9] / 2}
+    exec("\n".join(blocks("docs/align.md", "python")), names)
+    np.testing.assert_allclose(names["mapped"], names["aligner"].predict(names["old_corpus"]), atol=1e-8)

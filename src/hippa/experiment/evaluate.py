@@ -79,11 +79,11 @@ def evaluate_files(inputs: Inputs, command: Command) -> int:
         for note in evaluation.notes:
             console.warn(note)
     if inputs.gate is not None:
-        shown = "is shown" if is_open else "is not shown"
-        print(
-            f"Gate {'passed' if is_open else 'failed'}: the adapter {shown} to lose at most {inputs.gate:g} "
-            "nDCG@10."
+        least = f"{-inputs.gate:g}" if inputs.gate else "0"
+        finding = (
+            "passed: the interval of the gain lies" if is_open else "failed: the gain is not shown to lie"
         )
+        print(f"Gate {finding} at or above {least}.")
     return 0 if is_open else GATE_CLOSED
 
 
