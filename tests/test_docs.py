@@ -111,3 +111,10 @@ def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():
     names = {"old_vectors": old, "new_vectors": np.abs(old) + old, "old_corpus": old[:9] / 2}
     exec("\n".join(blocks("docs/align.md", "python")), names)
     np.testing.assert_allclose(names["mapped"], names["aligner"].predict(names["old_corpus"]), atol=1e-8)
+
+
+def test_links_to_sections_name_their_headings():
+    for page in [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md")]:
+        for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+            headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (link or page.name)).read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], page

@@ -127,6 +127,15 @@ FILES = {
         WIDE.assign(f1_score=0.5).to_csv(index=False).replace("\n", "\n" + "m," * 6 + "\n", 1),
         None,
     ),
+    "gap_in_header.csv": (WIDE.set_axis([0, 1, 2, 4, 5, 6], axis=1).assign(id=IDS).to_csv(index=False), IDS),
+    "split.json": (frame(id=IDS, embedding=ROWS).to_json(orient="split"), IDS),
+    "wide.json": (pd.DataFrame(ROWS, IDS).to_json(), IDS),
+    "chroma_query.json": (json.dumps({"ids": [IDS], "embeddings": [ROWS], "distances": [[0.5] * 14]}), IDS),
+    "bulk.ndjson": (
+        "".join(records(lambda name, row: f'{{"index": {{"_id": "{name}"}}}}\n{{"v": {row}}}\n')),
+        IDS,
+    ),
+    "times.csv": (csv(at=[f"2024-01-{day + 10}T00:00" for day in range(14)], v=ROWS), None),
     "box.parquet": (parquet(bbox=VALUES[:, :4].tolist(), clip=ROWS, input_ids=[[1] * 9] * 14), None),
     "restarts.csv": (WIDE.set_axis([*range(12), 0, 1]).to_csv(), None),
     "restarts_bare.csv": (WIDE.set_axis([*range(7)] * 2).to_csv(header=False), None),
@@ -200,6 +209,11 @@ def test_the_cut_between_chunks_changes_nothing(name, chunk_bytes, tmp_path, mon
 SETTLED_BY_A_NAME = {
     "migration.parquet": (parquet(old=ROWS, new=(VALUES + 1).tolist()), "old"),
     "two_series.csv": (WIDE.join(pd.DataFrame(np.ones((14, 9)) / 2).add_prefix("new_")).to_csv(), "dim"),
+    "same_names.csv": (pd.concat([WIDE, WIDE + 1], axis=1).to_csv(index=False), "1-6"),
+    "same_numbers.csv": (
+        pd.concat([pd.DataFrame(VALUES + 1), pd.DataFrame(VALUES)], axis=1).to_csv(index=False),
+        "7-12",
+    ),
     "named.jsonl": (jsonl(lambda _, row: {"v": {"a": row[::-1], "b": [{"e": row}]}}), "v.b[0].e"),
     "base64.csv": (csv(page=PAGES, embedding=BASE64), "embedding"),
     "bytes.parquet": (parquet(page=PAGES, vector=[row.tobytes() for row in VALUES]), "vector"),
@@ -346,3 +360,9 @@ def test_a_mutated_file_is_read_or_refused(name, tmp_path, mutations=25):
                 vectors.values
             )
     assert refusals
+
+
+def test_the_two_files_may_call_their_ids_differently(tmp_path):
+    make(tmp_path / "a.csv", csv(v=ROWS, sku=IDS))
+    make(tmp_path / "b.csv", csv(v=ROWS[::-1], article=IDS[::-1]))
+    np.testing.assert_array_equal(read_pairs("a.csv", "b.csv", "sku,article")[0].target, VALUES)

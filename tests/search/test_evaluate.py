@@ -168,3 +168,11 @@ def test_qrels_are_trecs_or_beirs(tmp_path):
     (tmp_path / "qrels").write_text("1 0 5 1\n1 Q0 7 1 0.93 run\n")
     with pytest.raises(InputError, match="line 2"):
         read_qrels("qrels")
+
+
+def test_queries_in_another_order_never_open_the_gate(evaluate, capsys):
+    pd.DataFrame({"id": [f"q{row}" for row in range(80)], "v": list(NEW_QUERIES)}).to_parquet("named.parquet")
+    evaluate("--qrels", "qrels.txt", "--queries", "named.parquet", code=1)
+    assert "Only one file of the queries has ids" in capsys.readouterr().err
+    np.save("old_queries.npy", -OLD_QUERIES)
+    assert "next to nothing" in evaluate("--qrels", "qrels.txt", "--gate", code=3)["warnings"][-1]

@@ -133,6 +133,8 @@ def _join_by_id(source_ids: list[str], target_ids: list[str]) -> Origin:
         elif not (in_source[name] and in_target[name]):
             skipped[name] = f"unmatched, only in the {'source' if in_source[name] else 'target'}"
     source_rows = np.array([row for row, name in enumerate(source_ids) if name not in skipped], dtype=int)
+    if len(source_rows) < 2 and skipped.get(source_ids[0]) == "duplicate":
+        raise InputError(f"The ids repeat, as {source_ids[0]!r} does, so they pair no rows. {ID_REMEDY}")
     if len(source_rows) < 2:
         raise InputError(
             f"The files share fewer than 2 unique ids (the first are {source_ids[0]!r} and "

@@ -47,7 +47,7 @@ def show_table(outcomes: list[Outcome]) -> None:
     for outcome in outcomes:
         settings[outcome.setting].append(outcome.record)
     formats = {metric.name: metric.console_format for metric in built_in_metrics() if metric.console_format}
-    formats |= {name: ".4g" for outcome in outcomes for name in users_metric_names(outcome.record.tags)}
+    formats |= {name: "#.4g" for outcome in outcomes for name in users_metric_names(outcome.record.tags)}
     formats |= RUN_COLUMNS
     columns = [key for key in formats if any(key in outcome.record.curve[-1] for outcome in outcomes)]
     table = Table("run", *columns, "termination", box=None)

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from hippa.data.pairs import Dataset, Pairs
+from hippa.errors import InputError, summary_of
 from hippa.metrics import Fit, Metric
 from hippa.models.base import Task
 from hippa.solvers.result import Progress, Result
@@ -96,14 +97,17 @@ class CurveObserver:
         if fit is None:
             return {}
         with np.errstate(all="ignore"):  # A solve that is blowing up has its own message.
-            return {
-                metric.name: float(metric.measure(fit))
-                for metric in self._metrics
-                if metric.is_cheap == cheap
-            }
+            return {own.name: _measured(own, fit) for own in self._metrics if own.is_cheap == cheap}
 
     def _objective(self, residuals: np.ndarray) -> float:
         return float(self._task.objective(torch.from_numpy(residuals).to(self._task.start)))
+
+
+def _measured(metric: Metric, fit: Fit) -> float:
+    try:
+        return float(metric.measure(fit))
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
+        raise InputError(f"The metric {metric.name} gave no single number: {summary_of(error)}") from error
 
 
 def _step_record(progress: Progress) -> Row:

@@ -134,7 +134,9 @@ def users_metrics(node: Any, data: Dataset) -> list[Metric]:
         name = str(getattr(metric, "name", ""))
         if not name.isidentifier() or name in taken:
             raise InputError(
-                f"metrics: give {type(metric).__name__} a `name` of its own, such as 'median_error'."
+                f"metrics: {type(metric).__name__} needs a `name` of letters, "
+                "digits and underscores that no other "
+                f"metric has, such as 'recall_at_5'; got {name!r}."
             )
         if not metric.applies_to(data):
             raise InputError(

@@ -54,6 +54,8 @@ class ModuleMap(Map):
     @classmethod
     def from_arrays(cls, arrays: Arrays, module: nn.Module | None = None) -> Self:
         network, (source_dim, target_dim) = json.loads(str(arrays["network"])), arrays["dims"].tolist()
+        if not isinstance(module, nn.Module | None):
+            raise InputError(f"give an instance of your network, as in Student(64, 128); got {module!r}.")
         if module is None and "arguments" not in network:
             raise InputError(
                 f"it holds the weights of your own network, {network['name']}, and not its code. Build the "

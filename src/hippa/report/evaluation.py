@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 COLOURS = {"old": "#555555", "mapped": "#332288", "reranked": "#44AA99", "new": "#117733"}
 WITH_QRELS = {
     "better": "The adapter searches better than the old model",
-    "worse": "The adapter alone searches worse than the old model",
+    "worse": "The adapter searches worse than the old model",
     "unclear": "These queries cannot tell the adapter from the old model",
 }
 WITHOUT_QRELS = {

@@ -153,14 +153,20 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
 
 
 def _setting(run: StoredRun) -> dict[str, str]:
-    """The params that the user chose, less the seed. Those chosen from the data follow the seed."""
+    """The params that the user chose, less the seed.
+
+    Those chosen from the data follow the seed, and added metrics change no result.
+    """
     ignored = {"seed", "experiment", *run.tags.get("derived_params", "").split(",")}
     # Runs from before there was a choice of model are affine.
     params = {"model": "affine", **run.params} if "problem._target_" in run.params else run.params
     return {
         key: _canonical(value)
         for key, value in params.items()
-        if key not in ignored and value != "None" and (key, value) != ("weighting", "none")
+        if key not in ignored
+        and key.partition(".")[0] != "metrics"
+        and value != "None"
+        and (key, value) != ("weighting", "none")
     }
 
 

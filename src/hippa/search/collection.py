@@ -100,8 +100,10 @@ def _matched(old: Vectors, new: Vectors, name: str, notes: list[str]) -> tuple[l
     """The id of each old row, and its row among the new ones."""
     old_ids, new_ids = _ids(old, f"old {name}"), _ids(new, f"new {name}")
     if _has_ids(old) != _has_ids(new) and len(old_ids) == len(new_ids) and set(old_ids) != set(new_ids):
-        notes.append(f"Only one file of the {name} has ids, so the rows were paired in their order.")
-        return old_ids if _has_ids(old) else new_ids, np.arange(len(old_ids))
+        raise InputError(
+            f"Only one file of the {name} has ids, and they are not the other's row numbers. "
+            "Give both files the same ids, or give --id-column none if the rows are in the same order."
+        )
     if name == "queries" and not (_has_ids(old) or _has_ids(new)) and len(old_ids) != len(new_ids):
         raise InputError(
             f"There are {len(old_ids):,} old queries and {len(new_ids):,} new ones. "

@@ -21,6 +21,8 @@ METHODS = {
 MAIN_MEASURE = "ndcg_at_10"
 # Documents that the adapter never saw are judged apart once it saw this share of all, if so many are left.
 MIN_SEEN_SHARE, MIN_UNSEEN = 0.05, 100
+# No working search scores this low. Such a score comes from a mistake in the input.
+IMPLAUSIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,9 @@ class Evaluation:
 
     def passes(self, margin: float) -> bool:
         """Whether the adapter is shown to lose at most this much against the old model."""
-        return self.decisive is not None and self.decisive.gain("mapped").low >= -margin
+        if self.decisive is None or (self.has_qrels and self.overall.score("old").mean < IMPLAUSIBLE):
+            return False
+        return self.decisive.gain("mapped").low >= -margin
 
 
 def evaluate(
@@ -123,6 +127,12 @@ def evaluate(
         )
     overall = _compare(adapter, collection, documents, direction, rerank_depth, on_progress)
     assert overall is not None
+    for method, suspects in (
+        ("old", "the ids, and the order of the rows"),
+        ("mapped", "the adapter and its --direction"),
+    ):
+        if overall.score(method).mean < IMPLAUSIBLE:
+            notes.append(f"The method '{METHODS[method]}' finds next to nothing. Check {suspects}.")
     is_seen = np.zeros(len(documents), bool)
     if len(fitted_hashes):
         is_seen = np.isin(row_hashes(collection.old_corpus, documents), fitted_hashes)

@@ -27,7 +27,7 @@ def read_qrels(name: str | Path) -> dict[str, dict[str, float]]:
                 if (judgement := _parse(line)) is not None:
                     query, document, grade = judgement
                     qrels[query][document] = grade
-                elif place:  # The first line may be a header.
+                elif place or re.search(r"\d", line):  # The first line may be a header, which has no digits.
                     raise InputError(f"line {number} is {line[:60]!r}, which is no judgement. {FORMS}")
         if not qrels:
             raise InputError(f"it holds no judgements. {FORMS}")

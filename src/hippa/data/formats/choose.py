@@ -1,7 +1,7 @@
 """The step that all formats share: which of a table's columns are the vector."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -40,7 +40,7 @@ class Candidate:
 def choose_vectors(table: Table, request: Request) -> Vectors:
     """Take the vectors and their ids from a table, or refuse if it has two plausible readings."""
     if not table.columns:
-        raise InputError("it has no rows.")
+        raise InputError("it has no rows of vectors. Give one vector for each item.")
     notes = list(table.notes)
     id_column = given_id_column(table, request, notes)
     rest = [column for column in table.columns if column is not id_column]
@@ -130,10 +130,15 @@ def _find_features(table: Table, columns: list[Column], request: Request) -> lis
 
 def _series(columns: list[Column]) -> list[Candidate]:
     """Columns whose names differ in a number alone, in that number's order."""
-    groups = defaultdict(list)
+    groups, repeats, known = defaultdict(list), Counter[str](), {column.name for column in columns}
     for column in columns:
-        if column.is_scalar and re.search(r"[0-9]", column.name or "") and not is_index(column):
-            groups[re.sub(r"[0-9]+(?=[^0-9]*$)", "*", column.name or "")].append(column)
+        if column.is_scalar and re.search(r"[0-9]", name := column.name or "") and not is_index(column):
+            # A name that comes again belongs to a second series. pandas calls it `name.1`.
+            stem, _, suffix = name.rpartition(".")
+            name = stem if stem in known and suffix.isdigit() else name
+            again = f".{repeats[name]}" if repeats[name] else ""
+            repeats[name] += 1
+            groups[re.sub(r"[0-9]+(?=[^0-9]*$)", "*", name) + again].append(column)
     return [
         Candidate(pattern, sorted(members, key=lambda column: names.numbers_in(column.name)))
         for pattern, members in groups.items()

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from statistics import median_low
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from hippa.errors import InputError
 DELIMITERS = "\t\x01;|, "
 # The layout is judged on up to this many rows, or on fewer once they hold so many characters.
 HEAD_ROWS, MIN_HEAD_ROWS, HEAD_CHARACTERS = 200, 12, 50_000
+# A first row of whole numbers is a header if this share of them follow each other.
+IN_ORDER_SHARE = 0.7
 _UNQUOTED_LIST = re.compile(r'(?<![^\t;|,])( *\[+ *[-+\d][^\]"]*\]+)(?=[\t;|,\r\n]|$)')
 
 
@@ -169,14 +172,22 @@ def _is_data(cells: list[str], reading: _Reading) -> bool:
 
 
 def _numbers_its_columns(rows: list[list[str]]) -> bool:
-    """pandas heads its columns 0, 1, 2, ..., which looks like data."""
+    """pandas heads its columns 0, 1, 2, ..., which looks like data. Some may be missing, or come twice."""
     labels = [cell.strip() for cell in rows[0] if _is_value(cell)]
-    in_order = any(labels == [str(number) for number in range(base, base + len(labels))] for base in (0, 1))
-    if not in_order or len(labels) > 2:
-        return in_order
-    return labels[0] == "0" and any(
-        _is_value(cell) and FRACTION.search(cell) for row in rows[1:] for cell in row
-    )
+    if len(labels) > 2 and any(
+        labels == [str(base + place) for place in range(len(labels))] for base in (0, 1)
+    ):
+        return True
+    if (
+        not labels
+        or labels[0] != "0"
+        or not all(re.fullmatch(r"[0-9]{1,6}(\.[1-9])?", label) for label in labels)
+    ):
+        return False
+    numbers = [int(label.partition(".")[0]) for label in labels]  # pandas reads a second 7 as 7.1.
+    in_order = sum(later == earlier + 1 for earlier, later in pairwise(numbers))
+    has_fractions = any(_is_value(cell) and FRACTION.search(cell) for row in rows[1:] for cell in row)
+    return has_fractions and in_order >= IN_ORDER_SHARE * (len(numbers) - 1)
 
 
 def _header(above: list[Row], width: int) -> list[str | None]:

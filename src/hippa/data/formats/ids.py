@@ -39,12 +39,15 @@ def given_id_column(table: Table, request: Request, notes: list[str]) -> Column 
         return table.columns[int(wanted) - 1]
     found = [own for own in table.columns if own.name == wanted]
     found = found or [own for own in table.columns if own.leaf == wanted]
+    for name in wanted.split(","):  # The files may call it differently.
+        found = found or [own for own in table.columns if own.name == name.strip()]
     if len(found) == 1:
         return found[0]
     if table.is_tabular:
         problem = "several columns" if found else "no column"
         raise InputError(
-            f"it has {problem} {wanted!r}. Give the id column's full name, or its number from 1."
+            f"it has {problem} {wanted!r}. Give the id column's full name, or its number from 1, "
+            "or each file's name with commas between."
         )
     notes.append(f"it has no column {wanted!r}, so {ID_FLAG} does not apply to it.")
     return None
@@ -60,6 +63,14 @@ def find_id_column(table: Table, features: list[Column], rows: int, notes: list[
     found = _named_like_an_id(others, features[0].name or "")
     if found is None and table.is_tabular:
         found = _leading_column(table, others, features) or _index_column(table, others)
+    if found is None and not table.is_tabular:
+        for own in others:
+            if (
+                own.texts
+                and own.is_distinct
+                and not (names.names_prose(own.name) or _is_prose(own.texts[:SAMPLED_ROWS]))
+            ):
+                notes.append(f"{table.label(own)} was not used. If it holds the ids, name it with {ID_FLAG}.")
     if found is None or not found.is_whole or found.distinct_values == rows:
         return found
     if found.restarts or is_index(found):
@@ -118,7 +129,8 @@ def _leading_column(table: Table, others: list[Column], features: list[Column]) 
             "whose number may belong to the vector. "
             f"Put a tab between each id and its vector, or give {ID_FLAG} 1 if the number is part of the id."
         )
-    return None if names.names_prose(first.name) or _is_prose(sample) else first
+    is_time = all(re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:|$)", cell) for cell in sample)
+    return None if is_time or names.names_prose(first.name) or _is_prose(sample) else first
 
 
 def _index_column(table: Table, others: list[Column]) -> Column | None:

@@ -41,7 +41,16 @@ def _is_whole_json(line: str) -> bool:
 
 
 def _records(lines: Iterable[tuple[int, str]]) -> Iterator[Any]:
-    return (_parse(line.rstrip(), number) for number, line in lines)
+    """In Elasticsearch's bulk format, a line with the id stands before each document."""
+    action = None
+    for number, line in lines:
+        record = _parse(line.rstrip(), number)
+        fields = record if isinstance(record, dict) else {}
+        if list(fields) in (["index"], ["create"]) and all(isinstance(own, dict) for own in fields.values()):
+            (action,) = fields.values()
+        else:
+            yield action | fields if action and fields else record
+            action = None
 
 
 def _parse(text: str, first_line: int) -> Any:

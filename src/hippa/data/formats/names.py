@@ -8,7 +8,7 @@ def _any_of(words: str) -> str:
 
 
 _ID = re.compile(
-    r"(?i:(.*[_ .-])?(ids?|uid|uuid|guid|keys?|docid|docno)|id[_ .-].*|words?|token)|.*[a-z](Id|ID)"
+    r"(?i:(.*[_ .-])?(ids?|uid|uuid|guid|keys?|docid|docno|pk)|id[_ .-].*|words?|token)|.*[a-z](Id|ID)"
 )
 _INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|(__)?index(_level_\d+__)?|level_\d+|idx|row|#|no\.?|nr\.?", re.I)
 _VECTOR = re.compile(r"embed|vector|(^|[^a-z])(embs?|vecs?|features|feats|values|dense)([^a-z]|$)", re.I)

@@ -44,7 +44,18 @@ def document_columns(document: Any, options: ReadOptions, path: FieldPath = ()) 
     parts = {str(key): value for key, value in document.items()}
     if _is_one_record(parts):
         return record_columns([parts], options, path)
-    if (frame := _pandas_columns(parts)) is not None:
+    if (
+        parts.keys() >= {"columns", "data"}
+        and _is_list_of_lists(parts["data"])
+        and isinstance(parts["columns"], list)
+    ):
+        # `DataFrame.to_json(orient="split")`.
+        return record_columns(
+            (dict(zip(map(str, parts["columns"]), row, strict=False)) for row in parts["data"]), options, path
+        )
+    if _is_list_of_lists(parts.get("ids")) and len(parts["ids"]) == 1:  # Chroma's answer to one query.
+        parts = {key: value[0] for key, value in parts.items() if _is_list_of_lists(value)}
+    elif (frame := _pandas_columns(parts)) is not None:
         parts = frame
     elif _is_keyed_by_id(parts, options):
         keys = Column(_name((*path, "key")), texts=list(parts))
@@ -145,6 +156,10 @@ def _name(path: FieldPath) -> str | None:
     return ".".join(map(str, path)).encode(errors="replace").decode()
 
 
+def _is_list_of_lists(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, list) for item in value)
+
+
 def _is_one_record(parts: dict[str, Any]) -> bool:
     lists = [key for key, value in parts.items() if isinstance(value, list)]
     return len(lists) == 1 and names.names_vectors(lists[0]) and _as_vector(parts[lists[0]]) is not None
@@ -155,11 +170,19 @@ def _pandas_columns(parts: dict[str, Any]) -> dict[str, list[Any]] | None:
     if not parts or not all(isinstance(part, Mapping) and part for part in parts.values()):
         return None
     index = list(next(iter(parts.values())))
-    if not all(str(key).isdigit() for key in index) or any(list(part) != index for part in parts.values()):
+    if any(list(part) != index for part in parts.values()):
         return None
-    if not any(
-        names.mentions_vectors(key) or names.names_a_dimension(key) or names.names_an_id(key) for key in parts
+    is_numbered = all(str(key).isdigit() for key in index)
+    if not is_numbered and not all(key.isdigit() or names.names_a_dimension(key) for key in parts):
+        return None
+    if not is_numbered and any(
+        isinstance(cell, list | Mapping | str | np.ndarray) for cell in next(iter(parts.values())).values()
     ):
+        return None  # Records under numbered ids.
+    is_named = (
+        names.mentions_vectors(key) or names.names_a_dimension(key) or names.names_an_id(key) for key in parts
+    )
+    if is_numbered and not any(is_named):
         raise InputError(
             "either level of its keys could be the rows. Save it with to_json(orient='records')."
         )

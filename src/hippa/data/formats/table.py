@@ -231,6 +231,8 @@ def without_sparse_vectors(columns: list[Column], with_indices: set[str | None])
     doubt = "holds sparse vectors. Save them dense, as with Spark's vector_to_array."
     sparse = {f"{name.removesuffix('indices')}values" for name in with_indices if name}
     return [
-        replace(column, numbers=None, fault=doubt, doubt=doubt) if column.name in sparse else column
+        replace(column, numbers=None, fault=doubt, doubt=doubt)
+        if column.name in sparse | with_indices
+        else column
         for column in columns
     ]
