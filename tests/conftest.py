@@ -1,6 +1,8 @@
 import pytest
+import scipy.linalg  # noqa: F401  Loaded before its threads are limited.
 import torch
 from hydra import compose, initialize_config_dir
+from threadpoolctl import threadpool_limits
 
 import hippa.tracking  # noqa: F401  Turns MLflow's telemetry off before any test imports it.
 from hippa import losses
@@ -9,7 +11,9 @@ from hippa.experiment.settings import chosen_options, resolve
 from hippa.paths import CONFIGS
 
 SCALED = [losses.Huber, losses.PseudoHuber, losses.Cauchy, losses.Welsch]
+# The test processes run side by side, and idle threads would spin on each other's core.
 torch.set_num_threads(1)
+threadpool_limits(1)
 
 
 @pytest.fixture(autouse=True)
