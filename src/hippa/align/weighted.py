@@ -34,6 +34,12 @@ def scale_sample(matching: Matching) -> Tensor:
     return SCALE_MARGIN * norms.clamp_min(model.typical_residual / SCALE_MARGIN)
 
 
+def require_radial(loss: RadialLoss) -> None:
+    """Refuse a loss that depends on a residual's direction, which a row's weight cannot express."""
+    if not require_loss(loss).isotropic:
+        raise InputError("Agreement weights need a radial loss. Use loss=huber or loss=sqc.")
+
+
 class WeightedDistillation:
     """The weighted mean of loss(W z + b - t) over a matching's pairs, plus ridge ||W||^2 / 2.
 
@@ -54,8 +60,7 @@ class WeightedDistillation:
     def __init__(
         self, matching: Matching, loss: RadialLoss, intercept: bool = True, ridge: float | None = None
     ) -> None:
-        if not require_loss(loss).isotropic:
-            raise InputError("Agreement weights need a radial loss. Use loss=huber or loss=sqc.")
+        require_radial(loss)
         self._matching, fit = matching, matching.model.fit
         self._pairs = matching.pairs if intercept else matching.pairs.uncentred()
         self._rows = np.flatnonzero(matching.fit_weights)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hippa.align.matching import Matching
+from hippa.align.weighted import scale_sample
 from hippa.data.pairs import Dataset
 from hippa.errors import InputError
 from hippa.losses import RadialLoss
@@ -91,6 +92,14 @@ class Setup:
         rows = np.flatnonzero(self.matching.fit_weights)
         weights = torch.from_numpy(self.matching.fit_weights[rows]).to(self.like)
         return self.to_tensor(source[rows]), self.to_tensor(target[self.matching.fit_targets[rows]]), weights
+
+    def loss_for(self, source: Tensor, target: Tensor) -> Any:
+        """The chosen loss, scaled by the matching's residuals, or else by those of the targets' mean."""
+        if self.matching is None:
+            norms = torch.linalg.vector_norm(target - target.mean(0), dim=1)
+        else:
+            norms = scale_sample(self.matching)
+        return self.make_loss(residual_norms=norms, source=source)
 
     def to_tensor(self, array: np.ndarray) -> Tensor:
         """Refuses data that the dtype would overflow, or whose variation it would round away."""

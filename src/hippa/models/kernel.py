@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hippa.align.landmarks import WhitenedFeatures, choose_features, landmark_count
-from hippa.align.weighted import scale_sample
+from hippa.align.weighted import require_radial
 from hippa.errors import InputError
 from hippa.losses.constants import unproved
 from hippa.maps.kernel import BLOCK_ROWS, KernelMap
@@ -38,9 +38,7 @@ class Kernel(Model):
             [torch.from_numpy(features(rows.cpu().numpy())).to(rows) for rows in source.split(BLOCK_ROWS)]
         )
 
-        deviations = torch.linalg.vector_norm(target - target.mean(0), dim=1)
-        norms = deviations if setup.matching is None else scale_sample(setup.matching)
-        loss, options = setup.make_loss(residual_norms=norms, source=source), setup.problem.options
+        loss, options = setup.loss_for(source, target), setup.problem.options
         plain = Distillation(
             lifted, target, loss, options.get("intercept") is not False, options.get("ridge")
         )
@@ -73,8 +71,7 @@ class _Weighted:
     weights: Tensor
 
     def __post_init__(self) -> None:
-        if not self.plain.loss.isotropic:
-            raise InputError("Agreement weights need a radial loss. Use loss=huber or loss=sqc.")
+        require_radial(self.plain.loss)
 
     def evaluate(self, x: Tensor) -> Point:
         block = self.plain.source, self.plain.target, self.weights

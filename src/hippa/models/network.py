@@ -6,7 +6,6 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from hippa.align.weighted import scale_sample
 from hippa.errors import InputError, check_range
 from hippa.losses.constants import unproved
 from hippa.maps.module import ModuleMap
@@ -53,11 +52,7 @@ def module_task(
 
     The loss's scale does not depend on the module's start.
     """
-    if setup.matching is None:
-        norms = torch.linalg.vector_norm(target - target.mean(0), dim=1)
-    else:
-        norms = scale_sample(setup.matching)
-    loss = setup.make_loss(residual_norms=norms, source=source)
+    loss = setup.loss_for(source, target)
     problem = ModuleDistillation(
         module, source, target, loss, weights, ridge, repeatable=not setup.allows_noise
     )

@@ -21,8 +21,7 @@ from hippa.progress import OnProgress, ignore_progress
 PROVING_SHARE = 0.1
 # The map is fitted to the partners if there are so many for each of the source's directions, and they are
 # this share of the smaller side or of its sample. A few sure ones are a biased sample, and the clouds' own
-# map
-# beats theirs.
+# map beats theirs.
 PARTNERS_PER_DIRECTION, PARTNERED_SHARE = 3, 0.5
 # The shares of the time at which the searches and the refinement have ended, for the progress bar.
 SEARCHED, REFINED = 0.45, 0.75
