@@ -10,28 +10,23 @@ It holds that commit's conf/, and what these commands left, with `TINY` data whe
 """
 
 import csv
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
-from hydra.utils import get_object
 
 from hippa import RobustAligner
 from hippa.cli import main
-from hippa.experiment.settings import flatten
-from hippa.paths import CONFIGS
 from hippa.tracking.store import Store
 from processes import TINY, run_hippa, runs_in
+from releases import assert_options_and_keys_remain, unpack
 
 HERE = ["train", "-m", "hydra/launcher=basic"]
 
 
 @pytest.fixture(autouse=True)
 def released(isolated, tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).with_name("hippa-0.2.tar.xz")) as archive:
-        archive.extractall(tmp_path, **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+    unpack("hippa-0.2.tar.xz", tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlruns/mlflow.db")
 
 
@@ -40,20 +35,8 @@ def named(name):
     return run
 
 
-def keys_of(path):
-    return {key for key, _ in flatten(yaml.safe_load(path.read_text()))} - {"defaults"}
-
-
-def test_its_targets_import_and_its_options_and_keys_remain(settings):
-    targets = set()
-    for path in Path("conf").rglob("*.yaml"):
-        values = dict(flatten(yaml.safe_load(path.read_text())))
-        targets |= {value for key, value in values.items() if key.endswith("_target_")}
-        if path.name != "config.yaml":
-            assert keys_of(path) <= keys_of(CONFIGS / path.relative_to("conf")), path
-    assert len(targets) > 45 and all(callable(get_object(target)) for target in targets)
-    top_level = {key for key in keys_of(Path("conf/config.yaml")) if not key.startswith("hydra.")}
-    assert top_level <= dict(flatten(settings()[0])).keys()
+def test_its_targets_import_and_its_options_and_keys_remain():
+    assert_options_and_keys_remain(Path("conf"))
 
 
 @pytest.mark.parametrize(
