@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo paper docs test test-services
+.PHONY: demo paper docs test test-slow test-services
 
 demo: .venv/installed
 	$(BIN)/python scripts/train.py -m optimizer=hippa_p3,adam
@@ -20,7 +20,10 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check src scripts examples tests
 	$(BIN)/mypy
-	$(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/installed
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m slow
 
 # Needs root, and the packages that .ci/run installs.
 test-services: .venv/installed

@@ -1,27 +1,63 @@
+import gc
+import shutil
+
 import pytest
 import scipy.linalg  # noqa: F401  Loaded before its threads are limited.
 import torch
-from hydra import compose, initialize_config_dir
+from filelock import FileLock
 from threadpoolctl import threadpool_limits
 
 import hippa.tracking  # noqa: F401  Turns MLflow's telemetry off before any test imports it.
+from configs import trial_of
 from hippa import losses
-from hippa.experiment.pipeline import assemble
-from hippa.experiment.settings import chosen_options, resolve
-from hippa.paths import CONFIGS
+from hippa.cli import GC_THRESHOLD
+from hippa.tracking.store import Store
 
 SCALED = [losses.Huber, losses.PseudoHuber, losses.Cauchy, losses.Welsch]
 # The test processes run side by side, and idle threads would spin on each other's core.
 torch.set_num_threads(1)
 threadpool_limits(1)
+gc.set_threshold(GC_THRESHOLD)
+
+
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory, worker_id):
+    """One for all the test processes of this run."""
+    base = tmp_path_factory.getbasetemp()
+    return base if worker_id == "master" else base.parent
+
+
+@pytest.fixture(scope="session", autouse=True)
+def template_database(shared_folder):
+    """MLflow takes seconds to build its tables, so a new store in this process is a copy of this one."""
+    template = Store(f"sqlite:///{shared_folder}/template/mlflow.db")
+    create_database = Store._create_database
+
+    def copy_template(store):
+        if store.database is not None and not store.database.exists():
+            with FileLock(shared_folder / "template.lock"):
+                create_database(template)
+            store.database.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(template.database, store.database)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Store, "_create_database", copy_template)
+        yield create_database
 
 
 @pytest.fixture(autouse=True)
-def isolated(monkeypatch, tmp_path):
+def isolated(monkeypatch, tmp_path, shared_folder):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(shared_folder / "cache"))
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch, isolated):
+    """The one that commands use by default."""
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/store/mlflow.db")
+    return Store()
 
 
 @pytest.fixture(params=[losses.SQC(1.5, 0.05), losses.MSE(), *(kind(1.5) for kind in SCALED)], ids=repr)
@@ -30,26 +66,13 @@ def loss(request):
 
 
 @pytest.fixture
-def settings():
-    """The plain config of one run, and its group choices."""
-
-    def build(*overrides):
-        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            config = compose("config", list(overrides), return_hydra_config=True)
-        choices = chosen_options(config.hydra.runtime.choices)
-        return resolve(config, choices, [item.partition("=")[0] for item in overrides]), choices
-
-    return build
+def trial():
+    return trial_of
 
 
 @pytest.fixture
-def trial(settings):
-    return lambda *overrides: assemble(settings(*overrides)[0])
-
-
-@pytest.fixture
-def small_trial(trial):
-    return lambda *more: trial("data.rows=400", "data.source_dim=8", "data.target_dim=16", *more)
+def small_trial():
+    return lambda *more: trial_of("data.rows=400", "data.source_dim=8", "data.target_dim=16", *more)
 
 
 @pytest.fixture
@@ -57,3 +80,9 @@ def noisy_pairs():
     torch.manual_seed(0)
     source = torch.randn(120, 4, dtype=torch.float64) + 3
     return source, source @ torch.randn(4, 3, dtype=torch.float64) + 0.5 * torch.randn(120, 3) - 2
+
+
+@pytest.fixture
+def short_searches(monkeypatch):
+    monkeypatch.setattr("hippa.matching.unpaired.coarse.GENERATIONS", 8)
+    monkeypatch.setattr("hippa.matching.unpaired.coarse.CENTRES", 60)

@@ -6,8 +6,8 @@ from pathlib import Path
 import yaml
 from hydra.utils import get_object
 
-from hippa.experiment.settings import flatten
-from hippa.paths import CONFIGS
+from hippa.utils.paths import CONFIGS
+from hippa.utils.trees import flatten
 
 
 def unpack(name, folder):

@@ -12,10 +12,10 @@ import torch
 import yaml
 
 from hippa.cli import main
-from hippa.experiment.settings import flatten
-from hippa.paths import CHECKOUT, CONFIGS
 from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
+from hippa.utils.paths import CHECKOUT, CONFIGS
+from hippa.utils.trees import flatten
 
 
 def blocks(page, language):
@@ -37,7 +37,8 @@ def test_the_docstring_examples_run():
     for path in paths:
         module = import_module(".".join(path.relative_to(CHECKOUT / "src").with_suffix("").parts))
         failed, tried = doctest.testmod(module)
-        assert tried and not failed, path
+        assert tried, path
+        assert not failed, path
 
 
 def write_files_of(page, folder):
@@ -47,6 +48,7 @@ def write_files_of(page, folder):
         path.write_text(block)
 
 
+@pytest.mark.slow
 def test_the_tutorials_own_loss_is_as_good_as_it_says(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
     write_files_of("docs/tutorial.md", tmp_path)
@@ -56,22 +58,26 @@ def test_the_tutorials_own_loss_is_as_good_as_it_says(tmp_path, monkeypatch):
     assert errors["sqc"] < 1e-4 < errors["tukey"] < errors["mse"] / 2
 
 
-def test_parts_from_outside_the_checkout(tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
+@pytest.mark.slow
+def test_parts_from_outside_the_checkout(tmp_path, store):
     write_files_of("docs/extending.md", tmp_path)
     for command in blocks("docs/extending.md", "sh"):
         program, *arguments = command.split()
         shown = subprocess.check_output([Path(sys.executable).with_name(program), *arguments], text=True)
     runs = read_runs(Store(), None)[1]
-    assert len(runs) == 6 and all(run.metrics["test_r2"] > 0.7 for run in runs)
-    assert sum(0 < run.metrics.get("median_error", 0) < 1 for run in runs) == 2 and "median_error" in shown
-    assert main(["report"]) == 0 and "median_error" in Path("report/hippa-summary.csv").read_text()
+    assert len(runs) == 6
+    assert all(run.metrics["test_r2"] > 0.7 for run in runs)
+    assert sum(0 < run.metrics.get("median_error", 0) < 1 for run in runs) == 2
+    assert "median_error" in shown
+    assert main(["report"]) == 0
+    assert "median_error" in Path("report/hippa-summary.csv").read_text()
 
 
 def test_the_torch_loop_example_ignores_its_wrong_pairs():
     assert runpy.run_path(CHECKOUT / "examples/torch_loop.py")["main"]() < 0.05
 
 
+@pytest.mark.slow
 def test_the_api_reference_builds(tmp_path):
     subprocess.run([sys.executable, CHECKOUT / "scripts/api_reference.py", tmp_path], check=True)
     assert "A tenth of the pairs are wrong" in (tmp_path / "hippa.html").read_text()
@@ -87,23 +93,24 @@ def test_the_paper_map_names_code_and_tests_that_exist():
     page = (CHECKOUT / "docs/paper-map.md").read_text()
     tests = "".join(path.read_text() for path in CHECKOUT.glob("tests/**/*.py"))
     named = re.findall(r"`(test_\w+)`", page)
-    assert len(named) > 20 and not [name for name in named if f"def {name}(" not in tests]
+    assert len(named) > 20
+    assert not [name for name in named if f"def {name}(" not in tests]
     assert not [
         name for name in re.findall(r"`([\w/]+\.py)`", page) if not (CHECKOUT / "src/hippa" / name).exists()
     ]
 
 
-def test_the_manual_names_every_option_and_key():
-    manual = "".join(page.read_text() for page in CHECKOUT.glob("docs/*.md"))
-    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+def test_the_manual_names_every_option_and_key_under_its_own_group():
+    head, *sections = re.split(r"(?m)^## ", (CHECKOUT / "docs/configuration.md").read_text())
+    by_group = {".": head} | {section.split("`")[1]: section for section in sections if section[0] == "`"}
     for path in CONFIGS.rglob("*.yaml"):
-        config = {
-            key: value
-            for key, value in yaml.safe_load(path.read_text()).items()
-            if key not in ("defaults", "hydra", "study")
-        }
-        wanted = {path.stem, *(key.rpartition(".")[2] for key, _ in flatten(config))}
-        assert wanted - named <= {"_target_"}, path
+        group = path.parent.relative_to(CONFIGS).as_posix()
+        named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", by_group[group]))))
+        config = yaml.safe_load(path.read_text())
+        keys = {key for key, _ in flatten(config) if not key.startswith(("defaults", "hydra", "study"))}
+        if "@package _global_" in path.read_text():  # Its other keys belong to other groups.
+            keys = {key for key in keys if key.startswith(f"{group}.")}
+        assert {path.stem, *(key.rpartition(".")[2] for key in keys)} - named <= {"_target_"}, path
 
 
 def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():

@@ -1,30 +1,53 @@
 import ast
-import importlib
+import graphlib
+import importlib.metadata
 import inspect
 
 import pytest
 
-from hippa.paths import CHECKOUT
+import hippa
+from hippa.moved import MOVED, released_path
+from hippa.utils.paths import CHECKOUT
 
 SOURCE = CHECKOUT / "src/hippa"
 # Each may import those before it.
-FLOW = "data maps losses problems solvers theory align models search tracking report experiment".split()  # noqa: SIM905
-HOMES = {"mlflow": "tracking", "matplotlib": "report", "hydra": "experiment", "omegaconf": "experiment"}
+FLOW = [
+    *["utils", "formats", "data", "maps", "losses", "problems", "solvers", "theory", "matching", "models"],
+    *["align", "search", "tracking", "report", "experiment", "launch", "commands"],
+]
+HYDRAS = ("experiment", "launch")
+HOMES = {
+    "mlflow": ["tracking"],
+    "matplotlib": ["report"],
+    "hydra": HYDRAS,
+    "omegaconf": HYDRAS,
+    "joblib": ["launch"],
+}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+CODE = {module_name(path): path.read_text(encoding="utf-8") for path in SOURCE.rglob("*.py")}
+
+
+def imported_names(code):
+    """Also those that are imported late, or only for their types."""
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = f"hippa.{node.module or ''}".rstrip(".") if node.level > 1 else node.module
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
 def forbidden_imports(code, package):
-    names = []
-    for node in ast.walk(ast.parse(code)):
-        if isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            module = f"hippa.{node.module or ''}".rstrip(".") if node.level > 1 else node.module
-            names += [f"{module}.{alias.name}" for alias in node.names]
     later = tuple(f"hippa.{name}." for name in FLOW[FLOW.index(package) + 1 :])
     return [
         name
-        for name in names
-        if HOMES.get(name.split(".")[0], package) != package or f"{name}.".startswith(later)
+        for name in imported_names(code)
+        if package not in HOMES.get(name.split(".")[0], [package]) or f"{name}.".startswith(later)
     ]
 
 
@@ -45,28 +68,87 @@ def test_imports_go_one_way():
     assert {path.parent.name for path in SOURCE.glob("*/__init__.py")} == set(FLOW)
     for package in FLOW:
         for path in (SOURCE / package).rglob("*.py"):
-            assert not forbidden_imports(path.read_text(), package), path
+            assert not forbidden_imports(path.read_text(encoding="utf-8"), package), path
 
 
-def test_the_pipeline_switches_on_no_type():
-    for name in ("pipeline", "job", "curve", "findings"):
-        code = (SOURCE / f"experiment/{name}.py").read_text().replace("isinstance(error, ", "")
-        assert not [word for word in ("isinstance", "hasattr", "Distillation") if word in code], name
+def sort_by_imports(code_of_modules):
+    graph = {}
+    for module, code in code_of_modules.items():
+        names = {
+            name if name in code_of_modules else name.rpartition(".")[0] for name in imported_names(code)
+        }
+        graph[module] = names & code_of_modules.keys() - {"hippa"}
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_modules_import_each_other():
+    assert len(sort_by_imports(CODE)) == len(CODE)
+    with pytest.raises(graphlib.CycleError):
+        sort_by_imports(
+            CODE | {"hippa.problems.sampling": "def f(): from hippa.problems.distillation import X"}
+        )
+
+
+def test_the_pipeline_knows_no_option_of_any_group():
+    options = ("hippa.problems.", "hippa.losses.", "hippa.solvers.proximal", "hippa.solvers.baselines")
+    options += (
+        "hippa.matching.agreement",
+        "hippa.matching.unpaired",
+        "hippa.models.affine",
+        "hippa.models.kernel",
+    )
+    knowers = {
+        module
+        for module, code in CODE.items()
+        if any(name.startswith(options) for name in imported_names(code))
+    }
+    assert "hippa.experiment.parts" in knowers  # It gives the defaults.
+    assert knowers.isdisjoint(f"hippa.experiment.{name}" for name in ("pipeline", "job", "curve"))
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED.items())
+def test_an_old_path_is_the_new_module_and_our_code_uses_the_new_one(old, new):
+    assert importlib.import_module(old) is importlib.import_module(new)
+    assert importlib.import_module(new).__spec__.name == new
+    assert released_path(f"{new}.name") == released_path(f"{old}.name") or "solvers" in old
+    assert not [module for module, code in CODE.items() if f"{old} import" in code]
+
+
+def test_the_version_is_the_installed_one():
+    assert hippa.__version__ == importlib.metadata.version("hippa")
+
+
+def has_no_encoding(call):
+    name = getattr(call.func, "attr", getattr(call.func, "id", ""))
+    texts = [argument.value for argument in call.args if isinstance(argument, ast.Constant)]
+    opens_text = name in ("open", "fdopen") and bool({"w", "a", "r", "w+"} & set(texts))
+    return (name in ("read_text", "write_text") or opens_text) and "encoding" not in [
+        key.arg for key in call.keywords
+    ]
+
+
+def test_the_source_makes_no_call_that_only_posix_or_a_utf8_locale_honours():
+    assert has_no_encoding(ast.parse("path.open('w')").body[0].value)
+    for module, code in CODE.items():
+        for node in ast.walk(ast.parse(code)):
+            assert not (isinstance(node, ast.Call) and has_no_encoding(node)), (module, node.lineno)
+            assert getattr(node, "attr", "") not in ("killpg", "getppid", "SIGKILL", "fork"), module
 
 
 def test_every_public_class_and_function_has_a_docstring():
     checked, missing = 0, []
-    for path in SOURCE.rglob("*.py"):
-        module = importlib.import_module(".".join(path.relative_to(SOURCE.parent).with_suffix("").parts))
-        for node in ast.parse(path.read_text()).body:
+    for name, code in CODE.items():
+        module = importlib.import_module(name)
+        for node in ast.parse(code).body:
             if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
                 checked += 1
                 if not ast.get_docstring(node):
-                    missing.append(f"{module.__name__}.{node.name}")
+                    missing.append(f"{name}.{node.name}")
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
                 # A method may inherit its docstring, and every solver's `iterate` is the protocol's.
-                methods = [own.name for own in node.body if isinstance(own, ast.FunctionDef)]
-                for name in methods if isinstance(node, ast.ClassDef) else ():
-                    method = getattr(getattr(module, node.name), name)
-                    if not (name.startswith("_") or name == "iterate" or inspect.getdoc(method)):
-                        missing.append(f"{module.__name__}.{node.name}.{name}")
-    assert checked > 200 and not missing
+                for method in (child.name for child in node.body if isinstance(child, ast.FunctionDef)):
+                    is_exempt = method.startswith("_") or method == "iterate"
+                    if not (is_exempt or inspect.getdoc(getattr(getattr(module, node.name), method))):
+                        missing.append(f"{name}.{node.name}.{method}")
+    assert checked > 200
+    assert not missing

@@ -1,1 +1,1 @@
-_target_: hippa.align.unpaired.match_unpaired
+_target_: hippa.matching.unpaired.match_unpaired

@@ -18,7 +18,7 @@ import hippa
 from benchmarks.common import seconds
 from hippa.data.corruptions import replacement, shuffle
 from hippa.data.files import read_pairs
-from hippa.scores import top1
+from hippa.utils.scores import top1
 
 RATIOS = (0.0, 0.2, 0.5, 0.8)
 PENALTIES = np.logspace(-4, 4, 17)

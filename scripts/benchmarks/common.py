@@ -5,25 +5,27 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from hydra import compose, initialize_config_dir
+from hydra.core.hydra_config import HydraConfig
 
-from hippa.experiment.settings import chosen_options, key_of, resolve
-from hippa.paths import CONFIGS
+from hippa.experiment.config import job_config
+from hippa.experiment.settings import Settings
 from hippa.tracking.provenance import provenance
 from hippa.tracking.record import ARTIFACTS, Record
 from hippa.tracking.run import close_run, open_run
 from hippa.tracking.store import Store
+from hippa.utils.paths import CONFIGS
 
 Sides = tuple[np.ndarray, np.ndarray]
 
 
-def configure(*overrides: str) -> dict[str, Any]:
+def configure(*overrides: str) -> Settings:
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         config = compose("config", list(overrides), return_hydra_config=True)
-    return resolve(config, chosen_options(config.hydra.runtime.choices), set(map(key_of, overrides)))
+        HydraConfig.instance().set_config(config)
+        return job_config(config, swept=(), saved_choices={}).settings
 
 
 def seconds(work: Callable[[], object]) -> float:

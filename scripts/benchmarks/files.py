@@ -18,8 +18,8 @@ WIDTH, BLOCK_ROWS = 384, 1000
 PROBE = """
 import json, sys, time
 import pyarrow.csv
-from hippa.data.formats.read import read_vectors
-from hippa.data.formats.vectors import Request
+from hippa.formats.read import read_vectors
+from hippa.formats.vectors import Request
 
 def peak():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])

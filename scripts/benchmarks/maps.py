@@ -17,10 +17,10 @@ import hippa
 from benchmarks.align import Map, procrustes, ridge
 from benchmarks.common import Sides, clustered_pairs, real_pairs
 from hippa.data.corruptions import replacement, shuffle
-from hippa.scores import MAX_GALLERY, neighbour_overlap, top1, unit_rows
 from hippa.search.measures import CUTOFF
 from hippa.search.measures import measure as measure_ranking
 from hippa.search.ranking import rerank, search
+from hippa.utils.scores import MAX_GALLERY, neighbour_overlap, top1, unit_rows
 
 SEARCH_PAIRS, RERANKED, SURE_PARTNER = 2000, 100, 0.3
 Fit = Callable[[np.ndarray, np.ndarray], Map]

@@ -29,8 +29,9 @@ class Race:
 
     def __init__(self, seed: int, *overrides: str) -> None:
         self.trial = trial(f"seed={seed}", *overrides)
-        self.source, self.target = self.trial.problem.source, self.trial.problem.target
-        self.tau, self.mu = self.trial.resolved["loss.tau"], self.trial.resolved["loss.mu"]
+        self.source = torch.tensor(self.trial.data.train.source, dtype=torch.float32)
+        self.target = torch.tensor(self.trial.corrupted, dtype=torch.float32)
+        self.tau, self.mu = self.trial.resolved()["loss.tau"], self.trial.resolved()["loss.mu"]
         self.truth = torch.tensor(self.trial.data.truth, dtype=torch.float32)
 
     def check(self, x: Tensor, *_: Any) -> bool:
@@ -43,10 +44,10 @@ class Race:
         return (r.clamp_max(self.tau) + self.mu * r * r).mean()
 
     def hippa(self) -> None:
-        solve(self.trial.solver, self.trial.problem, self.trial.x0, self.check)
+        solve(self.trial.solver, self.trial.task.problem, self.trial.task.start, self.check)
 
     def irls(self) -> None:
-        x = self.trial.x0
+        x = self.trial.task.start
         for _ in range(500):
             r = torch.linalg.vector_norm((self.source @ x.T).sub_(self.target), dim=1).clamp_min(1e-7)
             weighted = self.source * ((r < self.tau) / r + 2 * self.mu)[:, None]
@@ -54,7 +55,7 @@ class Race:
             self.check(x)
 
     def lbfgs(self) -> None:
-        x = self.trial.x0.clone().requires_grad_()
+        x = self.trial.task.start.clone().requires_grad_()
         optimizer = torch.optim.LBFGS(
             [x], max_iter=2000, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
         )
@@ -72,7 +73,7 @@ class Race:
         def model(y: Tensor, x: Tensor) -> Tensor:
             return self.objective(y) + torch.linalg.vector_norm(y - x) ** 3 / (3 * 30)
 
-        x = self.trial.x0
+        x = self.trial.task.start
         for _ in range(80):
             for attempt in range(6):
                 y = x.clone().requires_grad_()
@@ -112,10 +113,10 @@ def race_ratios(seed: int) -> Iterator[tuple[str, float]]:
     for _ in range(3):
         ours, irls = (seconds_to_target(run) for run in (larger.hippa, larger.irls))
         yield "hippa / plain IRLS, at 100,000 rows", ours / irls
-    x = race.trial.x0
+    x = race.trial.task.start
     for _ in range(50):
         products = seconds(lambda: (race.source @ x.T).T @ race.source)
-        yield "gradient / its two products", seconds(lambda: race.trial.problem.evaluate(x)) / products
+        yield "gradient / its two products", seconds(lambda: race.trial.task.problem.evaluate(x)) / products
     _, recorder = trial(f"seed={seed}", "dtype=float64", "stop.rel_error=null").run()
     yield "float64 relative error, stopping by itself", recorder.curve[-1]["rel_error"]
 
@@ -129,7 +130,9 @@ def real_ratios(path: str, seed: int) -> Iterator[tuple[str, float]]:
         "hippa on all rows": trial(*real, "optimizer.inner.sample=false"),
     }
     for _ in range(3):
-        results = {name: solve(own.solver, own.problem, own.x0) for name, own in trials.items()}
+        results = {
+            name: solve(trial.solver, trial.task.problem, trial.task.start) for name, trial in trials.items()
+        }
         goal = (1 + 1e-6) * min(result.value for result in results.values())
         times = {
             name: next((step.seconds for step in result.history if step.value <= goal), float("inf"))

@@ -12,7 +12,7 @@ from statistics import median
 import psutil
 
 from benchmarks.common import fill, own_memory, seconds, store_in
-from hippa.paths import CHECKOUT
+from hippa.utils.paths import CHECKOUT
 
 HIPPA = str(Path(sys.executable).with_name("hippa"))
 TINY = ["data.rows=200", "data.source_dim=4", "data.target_dim=4"]

@@ -12,7 +12,7 @@ import numpy as np
 
 import hippa
 from benchmarks.common import Sides, clustered_pairs, real_pairs
-from hippa.scores import MAX_GALLERY, top1
+from hippa.utils.scores import MAX_GALLERY, top1
 
 ROWS, KNOWN = 5000, 25
 # Each case's share of common items, and its known pairs.

@@ -12,7 +12,7 @@ from benchmarks.align import plain_sqc, ridge
 from benchmarks.common import clustered_pairs, real_pairs
 from hippa.data.corruptions import shuffle
 from hippa.report import style
-from hippa.scores import MAX_GALLERY, top1
+from hippa.utils.scores import MAX_GALLERY, top1
 
 RATIOS = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.98, 1.0)
 LOOKS = {

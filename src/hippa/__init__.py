@@ -1,7 +1,16 @@
-"""Robust learning with inexact high-order proximal-point methods."""
+"""Robust learning with inexact high-order proximal-point methods.
 
+References
+----------
+Kabgani, Lara and Ahookhosh. Robust Learning Meets Quasar-Convex Optimization: Inexact High-Order
+Proximal-Point Methods.
+"""
+
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from hippa.moved import OldPaths
 
 if TYPE_CHECKING:
     from hippa import losses, problems, solvers, theory
@@ -9,8 +18,11 @@ if TYPE_CHECKING:
     from hippa.solvers.minimize import minimize
     from hippa.solvers.optimizer import HiPPA
 
+__version__ = "0.4.0"
 __all__ = ["HiPPA", "RobustAligner", "losses", "minimize", "problems", "solvers", "theory"]
 _HOMES = {"RobustAligner": "align.estimator", "HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
+
+sys.meta_path.insert(0, OldPaths())
 
 
 def __dir__() -> list[str]:

@@ -7,11 +7,15 @@ import io
 import os
 import re
 import sys
+from importlib import import_module
 from pathlib import Path
 
 from hippa.errors import InputError
-from hippa.signals import Interrupted, interruptible
+from hippa.utils.passwords import without_password
+from hippa.utils.signals import Interrupted, interruptible
 
+# Loading torch and MLflow makes millions of objects that live to the end. At Python's default threshold, the
+# garbage collector's searches of them would take a third of a short run's time.
 GC_THRESHOLD = 100_000
 COLUMN_HELP = "column, array, key or dotted path; default: the only plausible one"
 
@@ -20,8 +24,6 @@ def main(arguments: list[str] | None = None) -> int:
     """Run a command, and return its exit code. With no arguments, those of the process are read."""
     if arguments is None:
         arguments = sys.argv[1:]
-        # Loading torch and MLflow makes millions of objects that live to the end. Python's default would
-        # search them for garbage again and again, and once more on exit: a third of a short run's time.
         gc.set_threshold(GC_THRESHOLD)
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack a letter of a column's name.
@@ -30,13 +32,10 @@ def main(arguments: list[str] | None = None) -> int:
         with interruptible():
             return _dispatch(arguments)
     except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {without_password(str(error), words=arguments)}", file=sys.stderr)
         return 1
     except MemoryError:
-        print(
-            "error: out of memory. Use fewer rows, or .npy files, which are not loaded whole.",
-            file=sys.stderr,
-        )
+        print("error: out of memory. Use fewer rows, or .npy files, which stay on disk.", file=sys.stderr)
         return 1
     except Interrupted as interrupt:
         print("Interrupted. Earlier results are kept.", file=sys.stderr)
@@ -44,41 +43,32 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    if arguments[:1] == [
-        "-sc"
-    ]:  # Hydra's completion script calls the program alone, and expects a Hydra app.
+    # Hydra's completion script calls the program alone, and expects a Hydra application.
+    if arguments[:1] == ["-sc"]:
         os.environ["COMP_LINE"] = re.sub(r"\s+train\b", "", os.environ.get("COMP_LINE", ""), count=1)
         arguments = ["train", *arguments]
     if arguments[:1] == ["train"]:
-        from hippa.experiment.train import train
-
-        return train(arguments[1:])
-
-    args = _parser().parse_args(arguments)
+        args = argparse.Namespace(command="train", words=arguments[1:])
+    else:
+        args = _parser().parse_args(arguments)
     args.command_line = ["hippa", *arguments]
-    return args.action(args) or 0
+    return import_module(f"hippa.commands.{args.command}").run(args)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hippa", description="Robust learning with HiPPA.")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("train", help="run one config, or a sweep with -m")
-    for name, add_arguments, action, summary in (
-        ("rerun", _rerun_arguments, _rerun, "repeat a run as a new one"),
-        ("ui", _ui_arguments, _ui, "browse the runs in MLflow"),
-        ("report", _report_arguments, _report, "build tables and figures from the runs"),
-        ("align", _align_arguments, _align, "fit a map between two sets of vectors, and list the bad pairs"),
-        ("apply", _apply_arguments, _apply, "map new vectors with an adapter"),
-        (
-            "evaluate",
-            _evaluate_arguments,
-            _evaluate,
-            "tell whether search gets better or worse with an adapter",
-        ),
-    ):
-        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        add_arguments(command)
-        command.set_defaults(action=action)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+
+    command("train", "run one config, or a sweep with -m")
+    _rerun_arguments(command("rerun", "repeat a run as a new one"))
+    _ui_arguments(command("ui", "browse the runs in MLflow"))
+    _report_arguments(command("report", "build tables and figures from the runs"))
+    _align_arguments(command("align", "fit a map between two sets of vectors, and list the bad pairs"))
+    _apply_arguments(command("apply", "map new vectors with an adapter"))
+    _evaluate_arguments(command("evaluate", "tell whether search gets better or worse with an adapter"))
     return parser
 
 
@@ -174,62 +164,3 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(f"--{name}-column", metavar="NAME", help=f"its {COLUMN_HELP}")
     _add_id_column(parser)
     _add_store(parser)
-
-
-def _rerun(args: argparse.Namespace) -> int:
-    from hippa.experiment.rerun import rerun
-
-    return rerun(args.run_id, args.tracking_uri)
-
-
-def _align(args: argparse.Namespace) -> None:
-    from hippa.align.alignment import chosen_model
-    from hippa.experiment.align import Inputs, align_files
-    from hippa.experiment.tracked_command import Command
-
-    inputs = Inputs(
-        args.source, args.target, args.id_column, args.source_column, args.target_column, args.pairs
-    )
-    command = Command("align", args.command_line, args.tracking_uri, args.out)
-    if args.orthogonal and args.model not in (None, "orthogonal"):
-        raise InputError(f"--orthogonal contradicts --model {args.model}. Give one of the two.")
-    align_files(inputs, chosen_model(args.model or "affine", args.orthogonal), args.unpaired, command)
-
-
-def _evaluate(args: argparse.Namespace) -> int:
-    from hippa.experiment.evaluate import ROLES, Inputs, evaluate_files
-    from hippa.experiment.tracked_command import Command
-
-    files, columns = ({key: getattr(args, key + ending) for key in ROLES} for ending in ("", "_column"))
-    inputs = Inputs(
-        args.adapter, files, columns, args.id_column, args.qrels, args.direction, args.rerank_depth, args.gate
-    )
-    return evaluate_files(inputs, Command("evaluate", args.command_line, args.tracking_uri, args.out))
-
-
-def _apply(args: argparse.Namespace) -> None:
-    from hippa.align.apply import apply
-
-    apply(args.adapter, args.vectors, args.out, args.id_column, args.column)
-
-
-def _ui(args: argparse.Namespace) -> None:
-    from hippa.tracking.store import Store
-    from hippa.tracking.ui import serve
-
-    serve(Store(args.tracking_uri), args.port)
-
-
-def _report(args: argparse.Namespace) -> None:
-    from hippa.report.page import write_report
-    from hippa.report.study import Study
-    from hippa.tracking.reader import read_runs
-    from hippa.tracking.store import Store
-
-    store = Store(args.tracking_uri)
-    studies = [Study(*read_runs(store, name)) for name in args.experiment or [None]]
-    page = write_report(studies, args.out)
-    for study in studies:
-        missing = sum(run.status != "FINISHED" for run in study.runs)
-        print(f"{study.name}: {len(study.runs)} runs, of which {missing} failed or did not finish")
-    print(f"Report: {page.resolve().as_uri()}")

@@ -1,15 +1,35 @@
 """The error for bad input, and the checks that raise it."""
 
+import errno
 import math
+import sys
 import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+from hippa.utils.passwords import without_password
+
+# Hydra's command line leaves all but true and false as text, and in Python any text is true.
+FLAG_WORDS = {
+    **dict.fromkeys(["true", "yes", "y", "on"], True),
+    **dict.fromkeys(["false", "no", "n", "off"], False),
+}
+
 
 class InputError(ValueError):
     """A mistake that the user can mend. Commands show its message with no traceback."""
+
+
+def warn(message: str) -> None:
+    """Print a command's warning, which does not change its exit code."""
+    print(f"warning: {without_password(message)}", file=sys.stderr)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Whether the error is that of a full disk or a spent quota."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -48,6 +68,23 @@ def check_integer(name: str, value: Any, least: int = 1) -> int:
     if not (_is_number(value) and value == int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return the setting `name` as a bool, if it is one, or 0, 1 or None, or a word such as "no"."""
+    if isinstance(value, str) and value.lower() in FLAG_WORDS:
+        return FLAG_WORDS[value.lower()]
+    if getattr(value, "ndim", 0) or value not in (True, False, None):
+        raise InputError(f"{name} must be true or false, got {value!r}.")
+    return bool(value)
+
+
+def refuse_unknown(keys: Iterable[str], known: Iterable[str], prefix: str = "") -> None:
+    """Raise for the first key that is not known, and name the nearest that is."""
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            raise InputError(f"There is no key {prefix}{key}. {suggestion(str(key), known)}")
 
 
 # Their names in version 0.2, which users' own parts may import.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from hippa.scores import r_squared, top1
+from hippa.utils.scores import r_squared, top1
 
 if TYPE_CHECKING:
     from hippa.data.pairs import Dataset, Pairs
@@ -73,7 +73,7 @@ class Metric(ABC):
         What figures call it.
     higher_is_better : bool
     console_format : str, optional
-        How the console's table shows it. None leaves it out.
+        How the console's table shows it, as `format` takes it. None leaves it out.
     is_cheap : bool
         Whether to take it at every step. Other metrics are taken as the evaluations grow by about 8%.
     """
@@ -81,7 +81,7 @@ class Metric(ABC):
     name: ClassVar[str]
     label: ClassVar[str] = ""
     higher_is_better: ClassVar[bool] = False
-    console_format: ClassVar[str | None] = ".3f"
+    console_format: ClassVar[str | None] = "#.4g"
     is_cheap: ClassVar[bool] = False
 
     def applies_to(self, data: "Dataset") -> bool:
@@ -110,12 +110,16 @@ class OnHeldOutPairs(Metric, ABC):
 class RelativeError(AgainstTruth):
     """The paper's ||W - W*|| / ||W*||. A map that is not affine has no W, so its outputs are compared."""
 
-    name, label, console_format, is_cheap = "rel_error", "relative error", ".2e", True
+    name = "rel_error"
+    label = "relative error"
+    console_format = ".2e"
+    is_cheap = True
 
     def measure(self, fit: Fit) -> float:
         if (parts := fit.map.affine_parts()) is None:
             return _norm(fit.residuals) / _norm(fit.target)
-        (weight, bias), truth, true_bias = parts, np.asarray(fit.data.truth), fit.data.true_bias
+        weight, bias = parts
+        truth, true_bias = np.asarray(fit.data.truth), fit.data.true_bias
         if true_bias is None:
             return _norm(weight - truth) / _norm(truth)
         return hypot(_norm(weight - truth), _norm(bias - true_bias)) / hypot(_norm(truth), _norm(true_bias))
@@ -124,7 +128,9 @@ class RelativeError(AgainstTruth):
 class CleanMSE(AgainstTruth):
     """Half the mean squared norm of the residuals against the clean targets, as in the paper."""
 
-    name, label, console_format = "clean_mse", "clean MSE", None
+    name = "clean_mse"
+    label = "clean MSE"
+    console_format = None
 
     def measure(self, fit: Fit) -> float:
         return _norm(fit.residuals) ** 2 / len(fit.residuals) / 2
@@ -133,7 +139,9 @@ class CleanMSE(AgainstTruth):
 class CleanObjective(AgainstTruth):
     """The run's objective with the clean targets in place of the corrupted ones."""
 
-    name, label, console_format = "clean_objective", "clean objective", None
+    name = "clean_objective"
+    label = "clean objective"
+    console_format = None
 
     def measure(self, fit: Fit) -> float:
         return fit.clean_objective()
@@ -142,7 +150,10 @@ class CleanObjective(AgainstTruth):
 class Accuracy(OnHeldOutPairs):
     """How often the teacher's head names the right class from the mapped features."""
 
-    name, label, higher_is_better = "test_accuracy", "held-out accuracy of the teacher's head", True
+    name = "test_accuracy"
+    label = "held-out accuracy of the teacher's head"
+    higher_is_better = True
+    console_format = ".3f"
 
     def applies_to(self, data: "Dataset") -> bool:
         return super().applies_to(data) and data.head is not None
@@ -156,7 +167,10 @@ class Accuracy(OnHeldOutPairs):
 class Top1(OnHeldOutPairs):
     """The share of mapped sources whose nearest target by cosine is their own."""
 
-    name, label, higher_is_better = "test_top1", "held-out top-1 retrieval", True
+    name = "test_top1"
+    label = "held-out top-1 retrieval"
+    higher_is_better = True
+    console_format = ".3f"
 
     def measure(self, fit: Fit) -> float:
         return top1(fit.prediction, fit.target)
@@ -165,7 +179,10 @@ class Top1(OnHeldOutPairs):
 class RSquared(OnHeldOutPairs):
     """The share of the targets' variance that the map explains."""
 
-    name, label, higher_is_better = "test_r2", "held-out R²", True
+    name = "test_r2"
+    label = "held-out R²"
+    higher_is_better = True
+    console_format = ".3f"
 
     def measure(self, fit: Fit) -> float:
         return r_squared(fit.prediction, fit.target)
@@ -174,7 +191,9 @@ class RSquared(OnHeldOutPairs):
 class HeldOutError(OnHeldOutPairs):
     """The residuals' size over the targets' spread, which suits a log axis as R² does not."""
 
-    name, label, console_format = "test_rel_error", "held-out relative error", None
+    name = "test_rel_error"
+    label = "held-out relative error"
+    console_format = None
 
     def measure(self, fit: Fit) -> float:
         return max(1 - r_squared(fit.prediction, fit.target), 0) ** 0.5

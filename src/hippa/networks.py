@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from hippa.data.pairs import Pairs
 from hippa.errors import InputError, check_integer
 
-# Even between narrow sides, a hidden layer needs so many units to bend.
+# Even between narrow sides, a hidden layer needs this many units to bend.
 MIN_WIDTH = 64
 
 
@@ -48,10 +48,8 @@ class Standardized(nn.Module):
 
     def forward(self, source: Tensor) -> Tensor:
         """Map a batch of rows."""
-        return (
-            self.layers((source - self.source_mean) / self.source_scale) * self.target_scale
-            + self.target_mean
-        )
+        standardized = (source - self.source_mean) / self.source_scale
+        return self.layers(standardized) * self.target_scale + self.target_mean
 
 
 class MLP(Standardized):

@@ -12,8 +12,8 @@ class CheckingLauncher(Launcher):
     """Checks a sweep's jobs, and then runs them as `hydra/launcher` says. `hippa train` puts it in place."""
 
     def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
-        from hippa.experiment.launcher import CheckedLaunch
-        from hippa.experiment.sweep import Sweep
+        from hippa.launch.launcher import CheckedLaunch
+        from hippa.launch.sweep import Sweep
 
         config.hydra.launcher = Sweep.current.chosen_launcher
         self._launch = CheckedLaunch(Sweep.current, hydra_context, config)

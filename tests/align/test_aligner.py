@@ -1,18 +1,26 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy.linalg import orthogonal_procrustes
+from scipy.optimize import minimize
 from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.utils.estimator_checks import check_estimator
 
+from configs import final_map
 from hippa import RobustAligner
-from hippa.align import centred, repair, weighted
-from hippa.align.calibration import calibrate
-from hippa.align.ridge_fit import RidgeFit
 from hippa.data import corruptions
 from hippa.errors import InputError
-from hippa.scores import top1
+from hippa.matching import centred
+from hippa.matching.agreement import repair
+from hippa.matching.as_given import as_given
+from hippa.matching.calibration import calibrate
+from hippa.matching.ridge_fit import RidgeFit
+from hippa.models import weighted
+from hippa.models.orthogonal import Orthogonal
+from hippa.utils.scores import top1
 
 
 def pairs(rows=1000, dims=(24, 32), noise=0.3, seed=0):
@@ -27,6 +35,7 @@ def donors(kind, rows, ratio, seed=0):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("model", ["affine", "orthogonal", "kernel"])
+@pytest.mark.slow
 def test_it_is_a_scikit_learn_estimator(model):
     results = check_estimator(RobustAligner(model=model), on_fail=None)
     assert len(results) > 40
@@ -37,6 +46,7 @@ def test_it_is_a_scikit_learn_estimator(model):
 
 @pytest.mark.parametrize("ratio", [0, 0.2, 0.5, 0.8])
 @pytest.mark.parametrize(("dims", "noise", "seed"), [((64, 24), 0.4, 1), ((48, 128), 1.5, 2)])
+@pytest.mark.slow
 def test_it_nears_the_oracle_and_finds_the_mismatches(ratio, dims, noise, seed):
     (x, new), (y, wanted) = (np.split(side, [5000]) for side in pairs(7000, dims, noise, seed))
     given = donors("replacement", 5000, ratio, seed)
@@ -53,13 +63,20 @@ def test_it_nears_the_oracle_and_finds_the_mismatches(ratio, dims, noise, seed):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("ratio", [0.2, 0.7])
 def test_the_papers_map_is_recovered(trial, dtype, ratio):
-    run = trial(f"corruption.ratio={ratio}", "weighting=agreement", "stop.rel_error=null")
-    assert run.run()[1].curve[-1]["rel_error"] < 1e-5
+    sizes = "data.rows=2000", "data.source_dim=24", "data.target_dim=48"
+    run = trial(
+        *sizes, f"corruption.ratio={ratio}", "weighting=agreement", "stop.rel_error=null", f"dtype={dtype}"
+    )
+    run = replace(run, task=replace(run.task, start=0.9 * run.task.start))  # The matcher's own map is exact.
+    result, observer = run.run()
+    assert result.x.dtype == getattr(torch, dtype)
+    assert observer.curve[-1]["rel_error"] < 100 * np.finfo(dtype).eps
     aligner = RobustAligner().fit(run.data.train.source.astype(dtype), run.corrupted.astype(dtype))
     assert np.linalg.norm(aligner.coef_ - run.data.truth) < 1e-5 * np.linalg.norm(run.data.truth)
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.slow
 def test_shuffled_pairs_get_their_partners_back(large, monkeypatch):
     if large:  # Sampled, streamed, in float32, and searched by cells.
         monkeypatch.setattr(centred, "SAMPLE_SIZE", 1)
@@ -72,7 +89,8 @@ def test_shuffled_pairs_get_their_partners_back(large, monkeypatch):
     aligner = RobustAligner().fit(x, y[given])
     moved = np.flatnonzero(given != np.arange(rows))
     named = aligner.partner_[aligner.partner_ >= 0]
-    assert np.mean(given[aligner.partner_[moved]] == moved) > 0.9 and len(set(named)) == len(named)
+    assert np.mean(given[aligner.partner_[moved]] == moved) > 0.9
+    assert len(set(named)) == len(named)
     np.testing.assert_allclose(aligner.coef_, Ridge().fit(x, y).coef_, atol=0.003 if large else 0.01)
 
 
@@ -112,19 +130,55 @@ def test_unrelated_sides_are_called_so(rows, dims):
         assert RobustAligner().fit(pairs(rows, dims)[0], pairs(rows, dims, seed=1)[1]).mismatch_fraction_ == 1
 
 
-@pytest.mark.parametrize("dims", [(8, 8), (5, 9), (9, 5)])
-def test_the_orthogonal_map_is_procrustes_on_the_right_pairs(dims):
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_the_orthogonal_map_recovers_a_projection_whatever_the_variances(trial, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(400, 6)) * [5, 3, 2, 1, 0.5, 0.1] + 1
+    projection = np.linalg.qr(rng.normal(size=(6, 3)))[0]
+    y = x @ projection - 2
+    np.savez("pairs.npz", source=x, target=y)
+    for more in [(), ("corruption=shuffle", "weighting=agreement")]:
+        job = trial("data=files", "data.source=pairs.npz", "model=orthogonal", *more)
+        np.testing.assert_allclose(final_map(job).weight, projection.T, atol=1e-3)
+    y[:80] = np.roll(y[:80], 9, axis=0)
+    np.testing.assert_allclose(RobustAligner(model="orthogonal").fit(x, y).coef_, projection.T, atol=1e-6)
+
+
+def test_toward_fewer_dimensions_a_close_orthogonal_map_is_least_squares():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 3)) * [3, 1, 0.5]
+    y = x @ [0.3, -0.6, 0.9] + 0.1 * rng.normal(size=500)
+    centred = x - x.mean(0), y - y.mean()
+    best = minimize(lambda w: np.mean((centred[0] @ w / np.linalg.norm(w) - centred[1]) ** 2), np.ones(3)).x
+    found = RobustAligner(model="orthogonal").fit(x, y).coef_
+    np.testing.assert_allclose(found, best / np.linalg.norm(best), atol=1e-3)
+
+
+def rotated_pairs(dims):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(600, dims[0])) + 1
-    y = x @ np.linalg.qr(rng.normal(size=(9, 9)))[0][: dims[0], : dims[1]] + 3
+    return x, x @ np.linalg.qr(rng.normal(size=(max(dims), max(dims))))[0][: dims[0], : dims[1]] + 3, rng
+
+
+def padded_procrustes(x, y):
+    width = max(x.shape[1], y.shape[1])
+    padded = [np.pad(side - side.mean(0), [(0, 0), (0, width - side.shape[1])]) for side in (x, y)]
+    return orthogonal_procrustes(*padded)[0][: x.shape[1], : y.shape[1]].T
+
+
+@pytest.mark.parametrize("dims", [(8, 8), (5, 9)])
+def test_the_orthogonal_map_is_procrustes_on_the_right_pairs(dims):
+    x, y, rng = rotated_pairs(dims)
     aligner = RobustAligner(orthogonal=True).fit(x, np.r_[y[:500], 3 + rng.normal(size=(100, dims[1]))])
-    padded = [
-        np.pad(side[:500] - side[:500].mean(0), [(0, 0), (0, max(dims) - side.shape[1])]) for side in (x, y)
-    ]
-    np.testing.assert_allclose(
-        aligner.coef_.T, orthogonal_procrustes(*padded)[0][: dims[0], : dims[1]], atol=1e-6
-    )
+    np.testing.assert_allclose(aligner.coef_, padded_procrustes(x[:500], y[:500]), atol=1e-6)
     np.testing.assert_allclose(aligner.predict(x[:500]).mean(0), y[:500].mean(0), atol=1e-6)
+
+
+def test_toward_fewer_dimensions_a_loose_orthogonal_map_is_procrustes():
+    x, y, rng = rotated_pairs((19, 12))
+    y += rng.normal(size=y.shape)
+    np.testing.assert_allclose(Orthogonal().fit(as_given(x, y)).weight, padded_procrustes(x, y), atol=1e-6)
 
 
 def with_rows(array, value, rows=slice(0, 1000, 20)):
@@ -149,10 +203,12 @@ AWKWARD = {
 
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize("model", ["affine", "kernel"])
+@pytest.mark.slow
 def test_awkward_but_clean_data_are_fitted_and_not_flagged(name, model):
     x, y = AWKWARD[name](*pairs())
     aligner = RobustAligner(model=model).fit(x, y)
-    assert aligner.score(x, y) > 0.88 and np.mean(aligner.mismatch_probability_ > 0.5) <= 0.002
+    assert aligner.score(x, y) > 0.88
+    assert np.mean(aligner.mismatch_probability_ > 0.5) <= 0.002
 
 
 @pytest.mark.parametrize("size", [30, 1e6, 1e200])
@@ -180,7 +236,8 @@ def test_fewer_rows_than_dimensions_and_a_constant_target():
     x, y = pairs(300, (6, 20), 0.1)
     x = x @ np.random.default_rng(0).normal(size=(6, 200))
     aligner = RobustAligner().fit(x[:60], y[:60])
-    assert aligner.score(x[60:], y[60:]) > 0.95 and aligner.mismatch_fraction_ < 0.02
+    assert aligner.score(x[60:], y[60:]) > 0.95
+    assert aligner.mismatch_fraction_ < 0.02
     with pytest.warns(UserWarning, match="constant"):
         aligner.fit(x, np.full((300, 2), 0.1))
     np.testing.assert_allclose(aligner.predict(x), 0.1)
@@ -196,8 +253,7 @@ def test_frames_and_tensors_are_fitted_saved_and_loaded(tmp_path):
     np.testing.assert_array_equal(loaded.predict(frame), aligner.predict(frame))
     np.testing.assert_array_equal(loaded.mismatch_probability_, aligner.mismatch_probability_)
     assert loaded.score(frame, y) > 0.88
-    with pytest.raises(ValueError, match="feature names"):
-        loaded.predict(frame.iloc[:, ::-1])
+    np.testing.assert_array_equal(loaded.predict(frame.iloc[:, ::-1]), aligner.predict(frame))
     with pytest.raises(InputError, match="row 17"):
         aligner.fit(x, with_rows(y, np.nan, 17))
 
@@ -222,11 +278,13 @@ def test_a_pickle_in_an_adapter_is_never_run(tmp_path):
         RobustAligner.load(tmp_path)
     assert not (tmp_path / "ran").exists()
     with np.load(tmp_path / "adapter.npz", allow_pickle=True) as arrays:  # The trap does work.
-        assert arrays["partner"].size and (tmp_path / "ran").exists()
+        assert arrays["partner"].size
+        assert (tmp_path / "ran").exists()
 
 
 @pytest.mark.parametrize("size", [0, 1, 2])
 @pytest.mark.parametrize("shuffled", [0, 300])
+@pytest.mark.slow
 def test_junk_targets_are_flagged(size, shuffled):
     x, y = pairs(3000, (64, 96), 0.8)
     y[:600] = y.mean(0) + size * y.std(0) * np.random.default_rng(1).normal(size=(600, 96))
@@ -235,6 +293,7 @@ def test_junk_targets_are_flagged(size, shuffled):
     assert min(wrong[flagged].mean(), flagged[wrong].mean()) >= 0.96
 
 
+@pytest.mark.slow
 def test_waves_find_the_partners_of_noisy_pairs(monkeypatch):
     monkeypatch.setattr(repair, "MAX_EXHAUSTIVE", 1000)
     monkeypatch.setattr(repair, "CELL_ROWS", 50)

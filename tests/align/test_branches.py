@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from hippa import RobustAligner
-from hippa.align import centred, repair, weighted
+from hippa.matching import centred
+from hippa.matching.agreement import repair
+from hippa.models import weighted
 
 LIMITS = {
     "small": {},
@@ -37,6 +39,7 @@ def rotated_pairs(noise):
 @pytest.mark.parametrize("orthogonal", [False, True])
 @pytest.mark.parametrize("form", ["float16", "float32", "float64", "mixed", "mapped"])
 @pytest.mark.parametrize(("noise", "weighted"), [(0, False), (0.1, False), (0.1, True)])
+@pytest.mark.slow
 def test_the_estimator(branch, orthogonal, form, noise, weighted, tmp_path):
     x, y, clean = rotated_pairs(noise)
     if form == "mapped":
@@ -56,13 +59,13 @@ def test_the_estimator(branch, orthogonal, form, noise, weighted, tmp_path):
 @pytest.mark.parametrize(
     "overrides",
     [
-        "loss=sqc",
+        "loss=huber",
         "loss=welsch_annealed",
         "problem.intercept=false problem.ridge=1e-6",
         "optimizer=irls",
         "optimizer=lbfgs",
         "optimizer/inner=lbfgs",
-        "optimizer/inexactness=gap",
+        "optimizer/inexactness=residual",
         "dtype=float64",
     ],
 )
@@ -70,7 +73,9 @@ def test_the_pipeline(branch, overrides, trial):
     x, y, _ = rotated_pairs(0.1)
     np.savez("pairs.npz", source=x.astype("f2"), target=y.astype("f2"))
     files = "data=files", "data.source=pairs.npz", "weighting=agreement", "optimizer.max_steps=3"
-    assert trial(*files, *overrides.split()).run()[1].curve[-1]["test_top1"] > 0.7
+    result, observer = trial(*files, *overrides.split()).run()
+    assert observer.curve[-1]["test_top1"] > 0.7
+    assert result.x.tolist() != trial(*files).run()[0].x.tolist()
 
 
 def test_a_random_state_may_be_a_generator_and_a_seed_is_saved():

@@ -4,9 +4,10 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
 from hippa import RobustAligner
-from hippa.align import kernel, rivals
 from hippa.data import corruptions
 from hippa.errors import InputError
+from hippa.matching.agreement import rivals
+from hippa.models import kernel
 
 
 def curved(rows, seed=0):
@@ -22,8 +23,9 @@ def donors(kind, rows, ratio):
 
 def test_the_fit_is_kernel_ridge_regression(monkeypatch):
     monkeypatch.setattr(kernel, "_penalties", lambda *given: (2.0, 0.4))
-    monkeypatch.setattr(kernel, "LARGE_RESIDUAL", 1e9)
-    monkeypatch.setattr(kernel, "BLOCK_ROWS", 50)
+    monkeypatch.setattr("hippa.matching.mismatch_model.LARGE_RESIDUAL", 1e9)
+    monkeypatch.setattr("hippa.utils.blocks.BLOCK_SIZE", 1)
+    monkeypatch.setattr(kernel, "GRAM_ROWS", 50)
     (x, new), (y, _) = (np.split(side, [200]) for side in curved(230))
     aligner = RobustAligner(model="kernel").fit(x, y)
     assert not aligner.mismatch_probability_.any()
@@ -47,11 +49,9 @@ def test_it_beats_the_affine_map_despite_wrong_pairs_and_comes_back_from_its_fil
     aligner.save("adapter.npz")
     loaded = RobustAligner.load("adapter.npz")
     np.testing.assert_array_equal(loaded.predict(new), aligner.predict(new))
-    assert (
-        np.load("adapter.npz")["format_version"] == 2
-        and loaded.model == "kernel"
-        and not hasattr(loaded, "coef_")
-    )
+    assert np.load("adapter.npz")["format_version"] == 2
+    assert loaded.model == "kernel"
+    assert not hasattr(loaded, "coef_")
 
 
 def test_on_affine_data_it_hardly_overfits():
@@ -71,12 +71,14 @@ def test_a_model_that_does_not_exist_is_refused():
         RobustAligner(model="kernal").fit(*curved(50))
     with pytest.raises(InputError, match="cannot be orthogonal"):
         RobustAligner(orthogonal=True, model="kernel").fit(*curved(50))
+    with pytest.raises(InputError, match='as in model="kernel"'):
+        RobustAligner("kernel").fit(*curved(50))
 
 
 @pytest.mark.parametrize("large", [False, True])
 def test_near_misses_rank_high_and_raise_no_alarm(large, monkeypatch):
     if large:  # Most pairs are then outside the sample, and the rivals are a part of it.
-        monkeypatch.setattr("hippa.align.centred.SAMPLE_ROWS", (1000, 1000))
+        monkeypatch.setattr("hippa.matching.centred.SAMPLE_ROWS", (1000, 1000))
         monkeypatch.setattr(rivals, "MAX_WORK", 600 * 2000 * 24)
     (x, _), (y, others) = (np.split(side, [2000]) for side in curved(3000))
     y[:400] = others[np.argsort(cdist(y[:400], others))[np.arange(400), np.arange(400) % 10]]
@@ -92,4 +94,6 @@ def test_a_high_partner_score_tells_true_partners_from_look_alikes():
     is_right, is_named = given[aligner.partner_] == np.arange(2000), aligner.partner_ >= 0
     np.testing.assert_array_equal(np.isfinite(aligner.partner_score_), is_named)
     is_sure = aligner.partner_score_ > 0.3
-    assert is_right[is_named].mean() < 0.6 and is_right[is_sure].mean() > 0.95 and is_sure.sum() > 50
+    assert is_right[is_named].mean() < 0.6
+    assert is_right[is_sure].mean() > 0.95
+    assert is_sure.sum() > 50

@@ -4,11 +4,12 @@ import torch
 from scipy.linalg import orthogonal_procrustes
 from torch import nn
 
+from configs import options
 from hippa.cli import main
 from hippa.errors import InputError
 from hippa.losses import Huber
-from hippa.maps import load_map, storage
-from hippa.paths import CONFIGS
+from hippa.maps import load_map
+from hippa.maps.adapter import Adapter
 from hippa.problems.module import ModuleDistillation
 
 OWN = "+model._target_=students.small"
@@ -25,15 +26,10 @@ def text(source_dim):
 """
 
 
-def options(group):
-    return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
-
-
 @pytest.fixture(autouse=True)
-def students(tmp_path, tmp_path_factory, monkeypatch):
+def students(tmp_path, monkeypatch):
     (tmp_path / "students.py").write_text(STUDENTS)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "teachers"))
 
 
 @pytest.fixture
@@ -56,7 +52,7 @@ def test_the_gradient_is_autograds_in_blocks_and_with_weights(monkeypatch):
         torch.rand(20).double(),
     )
     loss = Huber(0.5, reduction="none")
-    problem = ModuleDistillation(module, source, target, loss, weights, ridge=0.1)
+    problem = ModuleDistillation(module, source, target, loss=loss, weights=weights, ridge=0.1)
     point = problem.evaluate(problem.start())
     value = weights @ loss(module(source), target) / (weights @ loss(target.mean(0).expand(20, 2), target))
     value = value + 0.05 * (module[0].weight.square().sum() + module[2].weight.square().sum())
@@ -67,17 +63,18 @@ def test_the_gradient_is_autograds_in_blocks_and_with_weights(monkeypatch):
 
 @pytest.mark.parametrize(
     "choice",
-    [f"model={name}" for name in options("model")]
-    + [f"loss={name}" for name in options("loss") if name != "none"]
+    [f"loss={name}" for name in options("loss") if name != "none"]
     + [f"optimizer={name}" for name in options("optimizer") if name != "irls"]
     + [f"corruption={name}" for name in options("corruption")]
     + ["weighting=agreement", "dtype=float64", "optimizer=adam batch_size=32 loss=welsch_annealed"],
 )
-def test_each_part_lowers_the_objective_and_its_map_comes_back_from_its_file(curved, choice, tmp_path):
+@pytest.mark.slow
+def test_a_network_learns_with_each_part_and_comes_back_from_its_file(curved, choice, tmp_path):
     run = curved("model=mlp", *choice.split(), "optimizer.max_steps=6")
     result, observer = run.run()
-    assert result.value < observer.curve[0]["objective"] or "anneal" in choice
-    (tmp_path / "map.npz").write_bytes(storage.to_bytes(run.task.to_map(result.x)))
+    problem = run.task.problem  # As it stands at the end, since an annealed loss has changed its scale.
+    assert problem.evaluate(result.x).value < problem.evaluate(run.task.start).value
+    (tmp_path / "map.npz").write_bytes(Adapter(map=run.task.to_map(result.x)).to_bytes())
     test = run.data.test
     error = np.square(load_map(tmp_path)(test.source) - test.target).mean() / test.target.var(0).mean()
     assert 1 - error == pytest.approx(observer.curve[-1]["test_r2"], abs=1e-4)
@@ -112,11 +109,10 @@ def test_hippa_trains_a_users_network_whose_file_needs_the_users_code(curved, la
 
     run = curved(OWN, f"+model.layer={layer}", "optimizer.max_steps=10")
     result, observer = run.run()
-    assert (
-        result.termination == "max_steps" and observer.curve[-1]["test_r2"] > observer.curve[0]["test_r2"] + 1
-    )
+    assert result.termination == "max_steps"
+    assert observer.curve[-1]["test_r2"] > observer.curve[0]["test_r2"] + 1
     trained = run.task.to_map(result.x)
-    (tmp_path / "map.npz").write_bytes(storage.to_bytes(trained))
+    (tmp_path / "map.npz").write_bytes(Adapter(map=trained).to_bytes())
     source = run.data.test.source
     np.testing.assert_array_equal(load_map("map.npz", students.small(9, 6, layer))(source), trained(source))
     with pytest.raises(InputError, match="do not fit"):
@@ -132,7 +128,8 @@ def test_a_batch_is_its_share_of_an_evaluation_and_a_full_one_changes_nothing(cu
 
     plain, whole, small = solved(), solved("batch_size=1000"), solved("batch_size=32")
     torch.testing.assert_close(whole.x, plain.x, atol=1e-4, rtol=1e-4)
-    assert small.grad_evals == pytest.approx(2.5, rel=0.05) and not torch.equal(small.x, plain.x)
+    assert small.grad_evals == pytest.approx(2.5, rel=0.05)
+    assert not torch.equal(small.x, plain.x)
     assert torch.equal(small.x, solved("batch_size=32").x)
 
 
@@ -151,6 +148,7 @@ def test_the_orthogonal_model_is_procrustes_under_mse_and_exact_under_the_capped
     np.testing.assert_allclose(weights["sqc"].T, rotation, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_on_pixels_the_capped_loss_resists_wrong_pairs_as_least_squares_does_not(trial):
     student = "data=digits_pixels", "model=mlp", "optimizer=adam", "corruption.ratio=0.5", "batch_size=128"
     capped, squared = (

@@ -9,25 +9,27 @@ from hippa.errors import InputError
 
 def test_a_seed_fixes_data_corruption_and_start(small_trial):
     first, same, other = small_trial(), small_trial("optimizer=adam", "loss=huber"), small_trial("seed=1")
-    assert torch.equal(first.problem.target, same.problem.target) and torch.equal(first.x0, same.x0)
-    assert not torch.equal(first.problem.target, other.problem.target)
+    assert torch.equal(first.task.problem.target, same.task.problem.target)
+    assert torch.equal(first.task.start, same.task.start)
+    assert not torch.equal(first.task.problem.target, other.task.problem.target)
 
 
 def test_files_are_corrupted_only_when_asked_and_never_the_held_out_rows(trial, noisy_pairs, tmp_path):
     np.savez(tmp_path / "pairs.npz", source=noisy_pairs[0], target=noisy_pairs[1])
     overrides = "data=files", f"data.source={tmp_path}/pairs.npz", "dtype=float64"
     clean, corrupted = trial(*overrides), trial(*overrides, "corruption=shuffle")
-    assert not clean.warnings and not corrupted.warnings
-    assert "changed no row" in trial(*overrides, "corruption.ratio=0.5").warnings[0]
+    assert not clean.warnings()
+    assert not corrupted.warnings()
+    assert "changed no row" in trial(*overrides, "corruption.ratio=0.5").warnings()[0]
     target = clean.data.train.target
-    np.testing.assert_allclose(clean.problem.target, target - target.mean(0), atol=1e-12)
-    assert not torch.allclose(clean.problem.target, corrupted.problem.target)
+    np.testing.assert_allclose(clean.task.problem.target, target - target.mean(0), atol=1e-12)
+    assert not torch.allclose(clean.task.problem.target, corrupted.task.problem.target)
     np.testing.assert_array_equal(clean.data.test.target, corrupted.data.test.target)
     assert len(clean.data.test.target) == 24
-    np.testing.assert_allclose(clean.problem.unpack(clean.x0)[1], target.mean(0))
+    np.testing.assert_allclose(clean.task.problem.unpack(clean.task.start)[1], target.mean(0))
 
     result, recorder = corrupted.run()
-    weight, bias = (part.numpy() for part in corrupted.problem.unpack(result.x))
+    weight, bias = (part.numpy() for part in corrupted.task.problem.unpack(result.x))
     test, final = corrupted.data.test, recorder.curve[-1]
     prediction = test.source @ weight.T + bias
     assert final["test_r2"] == pytest.approx(
@@ -49,11 +51,11 @@ def test_a_file_that_changes_under_its_name_is_another_setting(trial, noisy_pair
     assert digests[0] == digests[1] != digests[2]
 
 
-def test_on_digits_the_capped_loss_beats_least_squares(trial, tmp_path):
+def test_on_digits_the_capped_loss_beats_least_squares(trial, shared_folder):
     runs = [trial("data=digits", "corruption.ratio=0.5", f"loss={name}").run() for name in ("sqc", "mse")]
     capped, squared = (recorder.curve[-1]["test_top1"] for _, recorder in runs)
     assert capped > squared + 0.1
-    assert len(list((tmp_path / "cache").rglob("*.npz"))) == 1
+    assert len(list(shared_folder.glob("cache/hippa/digits-v*.npz"))) == 1
 
 
 @pytest.mark.parametrize(
@@ -103,4 +105,7 @@ def test_awkward_units_are_fitted_or_refused(trial, noisy_pairs, tmp_path, scale
 def test_a_count_may_be_written_as_a_float(trial, overrides):
     whole = overrides.replace("1e1", "10").replace("2.0", "2")
     first, second = (trial("data.rows=200", *text.split()) for text in (overrides, whole))
-    assert first.problem.evaluate(first.x0).value == second.problem.evaluate(second.x0).value
+    assert (
+        first.task.problem.evaluate(first.task.start).value
+        == second.task.problem.evaluate(second.task.start).value
+    )

@@ -3,14 +3,14 @@ import pytest
 from omegaconf import OmegaConf
 from PIL import Image
 
+from configs import config_of, options
 from hippa.cli import main
-from hippa.experiment.findings import findings
-from hippa.experiment.settings import flatten
-from hippa.paths import CONFIGS
 from hippa.report.paper import RELATIVE_ERROR, TABLE_3, agrees, published
-from hippa.report.study import Study
+from hippa.report.study import Study, quality
 from hippa.tracking.reader import StoredRun, read_runs
 from hippa.tracking.store import Store
+from hippa.utils.paths import CONFIGS
+from hippa.utils.trees import flatten
 
 SMALL = "data.rows=200 data.source_dim=4 data.target_dim=6"
 # Overrides that shrink each study, its run count then, and a file that its report must have.
@@ -44,7 +44,14 @@ def uri(tmp_path_factory):
     return f"sqlite:///{tmp_path_factory.mktemp('studies')}/mlflow.db"
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "experiment").iterdir()))
+@pytest.mark.parametrize(
+    "name",  # Drawing a study's figures takes seconds.
+    [
+        pytest.param(name, marks=[] if name == "losses" else pytest.mark.slow)
+        for name in options("experiment")
+    ],
+)
+@pytest.mark.slow
 def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     overrides, count, file = SMOKE[name]
@@ -64,11 +71,26 @@ def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
         assert len(Image.open(tmp_path / f"{name}-{file}").getcolors(2**24)) > 100
 
 
-def test_a_preset_belongs_to_its_option_and_yields_to_an_override(settings):
-    assert settings("experiment=losses")[0]["loss"]["quantile"] == 0.8
-    assert settings("experiment=losses", "loss=huber")[0]["loss"]["quantile"] == 0.5
-    loss = settings("experiment=losses", "loss.quantile=0.3")[0]["loss"]
+def test_a_preset_belongs_to_its_option_and_yields_to_an_override():
+    assert config_of("experiment=losses").values["loss"]["quantile"] == 0.8
+    assert config_of("experiment=losses", "loss=huber").values["loss"]["quantile"] == 0.5
+    loss = config_of("experiment=losses", "loss.quantile=0.3").values["loss"]
     assert (loss["quantile"], loss["mu_tau"]) == (0.3, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("models", "metric"),
+    [(["affine", "kernel", "orthogonal"], "test_top1"), (["affine", "mlp"], "test_accuracy")],
+)
+def test_only_networks_are_compared_on_accuracy(models, metric):
+    runs = []
+    for model in models:
+        config = config_of("data=digits", f"model={model}")
+        params = {
+            key: str(value) for key, value in (config.choices | dict(flatten(config.stored_values))).items()
+        }
+        runs.append(StoredRun("", "FINISHED", params, {}, {"test_top1": 0.5, "test_accuracy": 0.9}, dict))
+    assert quality(Study("", runs).cells) == metric
 
 
 def test_every_method_gets_the_same_tuning_on_other_seeds():
@@ -77,23 +99,25 @@ def test_every_method_gets_the_same_tuning_on_other_seeds():
     )
     candidates, chosen = tuning.study.presets.optimizer, baselines.study.presets.optimizer
     assert set(baselines.hydra.sweeper.params.optimizer.split(",")) == {*candidates, "irls"}
-    assert {len(options) for options in candidates.values()} == {8}
-    assert all(chosen[name] in options for name, options in candidates.items())
+    assert {len(tried) for tried in candidates.values()} == {8}
+    assert all(chosen[name] in tried for name, tried in candidates.items())
     assert baselines.hydra.sweeper.params.seed == "range(104,124)"
     assert not {int(seed) for seed in tuning.hydra.sweeper.params.seed.split(",")} & set(range(104, 124))
 
 
 @pytest.fixture
-def papers_values(settings):
+def papers_values():
     def look_up(*overrides):
-        config, choices = settings(*overrides)
-        del config["tracking"], config["resume"], config["optimized_metric"]
-        params = {key: str(value) for key, value in (choices | dict(flatten(config))).items()}
+        config = config_of(*overrides)
+        params = {
+            key: str(value) for key, value in (config.choices | dict(flatten(config.stored_values))).items()
+        }
         return published(Study("", [StoredRun("", "FINISHED", params, {}, {}, dict)]).cells[0].setting)
 
     return look_up
 
 
+@pytest.mark.slow
 def test_the_papers_value_stands_only_beside_its_own_settings(papers_values):
     assert all(papers_values("experiment=losses", f"loss={loss}") for loss in RELATIVE_ERROR)
     assert all(papers_values("experiment=optimizers", f"optimizer={name}") for name in TABLE_3)
@@ -115,11 +139,12 @@ def test_tables_1_and_2(trial, papers_values, loss):
     assert [agrees(final[key], theirs) for key, theirs in papers_values(*overrides).items()] == [True, True]
 
 
+@pytest.mark.slow
 def test_the_capped_loss_breaks_down_at_the_predicted_ratio(trial):
     def final(ratio, loss="sqc"):
         run = trial("experiment=breakdown", f"loss={loss}", f"corruption.ratio={ratio}")
         curve = run.run()[1].curve
-        return curve[-1] | findings(run, curve).metrics
+        return curve[-1] | run.findings(curve).metrics
 
     limit = final(0.5)["breakdown_limit"]
     assert final(limit - 0.04)["rel_error"] < 1e-4 < 0.1 < final(limit + 0.04)["rel_error"]

@@ -104,9 +104,8 @@ def test_one_dimensional_inputs_keep_their_value_and_bring_a_warning():
     with pytest.warns(UserWarning, match=r"\[:, None\]") as caught:
         assert losses.Huber(1)(values, 0 * values) == 4.5
     assert caught[0].filename == __file__
-    assert (
-        losses.Huber(1, dim=0)(values, 0 * values) == 4.5 and losses.Huber(1, dim=())(values, 0 * values) == 3
-    )
+    assert losses.Huber(1, dim=0)(values, 0 * values) == 4.5
+    assert losses.Huber(1, dim=())(values, 0 * values) == 3
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -58,24 +58,27 @@ def test_value_and_gradient_follow_the_definition(noisy_pairs, kind, arguments, 
 def test_no_nan_at_the_solution(kind, arguments, definition):
     problem = kind(np.eye(4), np.zeros((4, 3)), *arguments)
     point = problem.evaluate(problem.start())
-    assert point.value == 0 and not point.gradient.any()
+    assert point.value == 0
+    assert not point.gradient.any()
 
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("corruption", ["none", "replacement", "outliers"])
+@pytest.mark.slow
 def test_hippa_recovers_the_map_unless_the_loss_is_not_robust(trial, name, corruption):
     run = trial(*small(name), f"corruption={corruption}", "stop.rel_error=null")
     result, recorder = run.run()
     assert result.termination == "converged"
-    assert bool(run.problem.constants()) == (corruption == "none")
+    assert bool(run.task.problem.constants()) == (corruption == "none")
     if name == "stitching" and corruption != "none":
-        least_squares = torch.linalg.lstsq(run.problem.source, run.problem.target).solution.T
+        least_squares = torch.linalg.lstsq(run.task.problem.source, run.task.problem.target).solution.T
         torch.testing.assert_close(result.x, least_squares, atol=1e-6, rtol=0)
     else:
         assert recorder.curve[-1]["rel_error"] < 1e-9
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_every_optimizer_descends_or_is_refused(trial, name):
     for optimizer in ["hippa_p2", "adam", "adam_cosine", "subgd", "subgd_geometric", "lbfgs", "irls"]:
         overrides = *small(name), f"optimizer={optimizer}", "optimizer.max_steps=20"
@@ -112,6 +115,7 @@ def test_q_is_pluggable_and_checked():
         losses.Anisotropic(q=lambda u: u[..., 0])(z, 0 * z)
 
 
+@pytest.mark.slow
 def test_per_sample_stitching_keeps_the_networks_accuracy(trial):
     whole, per_sample = (
         trial("data=digits", f"problem={name}", "corruption.ratio=0.6").run()[1].curve for name in NAMES[:2]

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from hippa.paths import CONFIGS
 
 import hippa
 from hippa.cli import main
-from hippa.paths import CONFIGS
 
 PUBLIC = ["", ".align.unpaired", ".data", ".losses", ".maps", ".problems", ".solvers", ".theory"]
 DOCUMENTED = {

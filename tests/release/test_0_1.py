@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from hippa.cli import main
+from hippa.experiment.config import JobConfig
 from hippa.experiment.pipeline import assemble
 from hippa.tracking.store import Store
 from processes import TINY
@@ -14,6 +15,7 @@ STORED = yaml.safe_load(Path(__file__).with_name("run_of_0.1.yaml").read_text())
 FINAL_ERROR = STORED["metrics"]["rel_error"][-1][1]
 
 
+@pytest.mark.slow
 def test_a_moved_store_of_0_1_takes_new_runs_and_reports_both(tmp_path, monkeypatch):
     store = Store(f"sqlite:///{tmp_path}/old/mlflow.db")
     experiment, client = store.open_experiment("hippa"), store.client()
@@ -40,4 +42,5 @@ def test_a_moved_store_of_0_1_takes_new_runs_and_reports_both(tmp_path, monkeypa
 
 
 def test_a_config_saved_by_0_1_gives_its_result_again():
-    assert assemble(STORED["config"]).run()[1].curve[-1]["rel_error"] == pytest.approx(FINAL_ERROR, rel=0.01)
+    settings = JobConfig(STORED["config"], choices={}, label="").settings
+    assert assemble(settings).run()[1].curve[-1]["rel_error"] == pytest.approx(FINAL_ERROR, rel=0.01)

@@ -48,14 +48,17 @@ def test_its_targets_import_and_its_options_and_keys_remain():
         (["optimizer=irls", "tracking.experiment=waiting", *TINY], 1),
     ],
 )
+@pytest.mark.slow
 def test_resume_knows_its_runs_and_the_one_in_its_spool(overrides, count, capsys):
     assert main([*HERE, *overrides, "resume=true"]) == 0
     output = capsys.readouterr()
-    assert f"{count} finished before, 0 to run" in output.out and "code has changed" in output.err
+    assert f"{count} finished before, 0 to run" in output.out
+    assert "code has changed" in output.err
     assert len(Store().client().list_artifacts(named("irls sqc seed=0").info.run_id)) == 4
     assert not list(Path().rglob("run.json"))
 
 
+@pytest.mark.slow
 def test_a_report_groups_its_runs_with_new_ones():
     assert main([*HERE, "optimizer=hippa,hippa_p3,adam", "seed=2", *TINY]) == 0
     assert main(["report", "--experiment", "hippa", "--out", "report"]) == 0
@@ -90,6 +93,7 @@ def test_its_adapters_and_maps_open(tmp_path):
     np.testing.assert_allclose(np.load("again.npy"), expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_its_launcher_names_and_keys_work(tmp_path):
     keys = (
         "name=a partition=a account=a timeout_min=5 cpus_per_task=1 mem_gb=1 array_parallelism=2 max_jobs=3"
@@ -98,6 +102,7 @@ def test_its_launcher_names_and_keys_work(tmp_path):
     code, output = run_hippa(
         tmp_path, "train", "-m", *slurm, "hydra.launcher.cells_per_job=2", *TINY, PATH=""
     )
-    assert code == 1 and "no sbatch here" in output  # tests/services has a real Slurm.
+    assert code == 1
+    assert "no sbatch here" in output
     sweep = "train", "seed=5,6", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1", *TINY
     assert run_hippa(tmp_path, *sweep)[0] == 0

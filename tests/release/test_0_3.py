@@ -73,6 +73,7 @@ def test_resume_knows_its_runs(experiment, count, capsys):
     assert f"{count} finished before, 0 to run" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_report_groups_its_runs_with_new_ones():
     again = [*overrides_of("models"), "model=affine,kernel", "weighting=agreement", "seed=1"]
     overrides = {override.partition("=")[0]: override for override in again}.values()

@@ -79,7 +79,8 @@ def test_a_method_keeps_its_colour():
 def test_users_text_stays_text(tmp_path):
     nasty = r"=<script>$\bad{|%_"
     page = write_report([Study("../" + nasty, [run(nasty), run(data__source=nasty)])], tmp_path / "out")
-    assert "<script>" not in page.read_text() and "&lt;script&gt;" in page.read_text()
+    assert "<script>" not in page.read_text()
+    assert "&lt;script&gt;" in page.read_text()
     assert [path.name for path in tmp_path.iterdir() if path.name != "cache"] == ["out"]
     table = Table("t", "T", "", [{"name": nasty, "error": Spread(1.5e-5, 2e-7)}])
     assert list(csv.reader(io.StringIO(table.csv())))[1] == ["'" + nasty, "1.5e-05", "2e-07"]
@@ -88,14 +89,17 @@ def test_users_text_stays_text(tmp_path):
     assert r"| =\<script\>\$\\bad{\|%\_ | 1.500e-5 ± 2.0e-7 |" in table.markdown()
 
 
+@pytest.mark.slow
 def test_run_1001_is_not_lost(tmp_path, capsys):
     store = Store(f"sqlite:///{tmp_path}/mlflow.db")
     report = ["report", "--tracking-uri", store.uri, "--out", str(tmp_path / "out"), "--experiment"]
-    assert main([*report, "many"]) == 1 and not store.database.exists()
+    assert main([*report, "many"]) == 1
+    assert not store.database.exists()
     experiment, client = store.open_experiment("many"), store.client()
     assert main([*report, "many"]) == main([*report, "few"]) == 1
     errors = capsys.readouterr().err
-    assert "has no runs" in errors and "It has: Default, many" in errors
+    assert "has no runs" in errors
+    assert "It has: Default, many" in errors
     for index in range(1001):
         run_id = client.create_run(experiment, start_time=index + 1).info.run_id
         if index in (0, 1000):
@@ -123,7 +127,8 @@ def test_a_null_is_shown_and_a_key_that_a_method_lacks_is_not():
 @pytest.mark.parametrize("status", ["KILLED", "RUNNING"])
 def test_an_interrupted_repeat_does_not_hide_a_finished_run(status):
     study = Study("s", [run(error=2, seed=1000), run(status=status, seed=1000.0)])
-    assert study.cells[0].values("rel_error") == {"1000": 2} and study.superseded == {status: 1}
+    assert study.cells[0].values("rel_error") == {"1000": 2}
+    assert study.superseded == {status: 1}
 
 
 def test_a_study_with_no_result_is_reported(tmp_path):
@@ -147,7 +152,8 @@ def test_a_report_replaces_its_own_files_and_no_others(tmp_path):
     write_report([Study("s", [run(status="KILLED")])], tmp_path)
     assert (tmp_path / "s-without_result.csv").exists()
     write_report([Study("s", [run()])], tmp_path)
-    assert not (tmp_path / "s-without_result.csv").exists() and (tmp_path / "s-mine.csv").exists()
+    assert not (tmp_path / "s-without_result.csv").exists()
+    assert (tmp_path / "s-mine.csv").exists()
     (tmp_path / "adapter.npz").touch()
     with pytest.raises(ValueError, match="hippa align"):
         write_report([Study("s", [run()])], tmp_path)

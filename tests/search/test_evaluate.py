@@ -9,8 +9,8 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 from hippa import RobustAligner
 from hippa.cli import main
-from hippa.data.formats import table
 from hippa.errors import InputError
+from hippa.formats import table
 from hippa.search import ranking
 from hippa.search.qrels import read_qrels
 from hippa.tracking.reader import read_runs
@@ -71,7 +71,7 @@ def trec_eval(scores, qrels=QRELS):
 def test_the_measures_are_trec_evals_and_the_intervals_scipys(
     evaluate, direction, uri, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(ranking, "BLOCK_SIZE", 80 * 37)
+    monkeypatch.setattr("hippa.utils.blocks.BLOCK_SIZE", 80 * 37)
     aligner = RobustAligner(model="kernel").fit(
         *[OLD[300:], NEW[300:]][:: 1 if direction == "corpus" else -1]
     )
@@ -104,7 +104,7 @@ def test_the_measures_are_trec_evals_and_the_intervals_scipys(
 
 @pytest.mark.parametrize("block", [10, 500, 10**6])
 def test_a_streamed_search_is_exact_and_breaks_ties_by_row(block, monkeypatch):
-    monkeypatch.setattr(ranking, "BLOCK_SIZE", block)
+    monkeypatch.setattr("hippa.utils.blocks.BLOCK_SIZE", block)
     corpus = np.eye(4)[np.random.default_rng(0).integers(4, size=90)] * (np.arange(90) % 9 > 0)[:, None]
     queries = np.array([[4.0, 3, 2, -1], [0, 0, 0, 0], [-1, -2, 5, 5]])
     expected = np.argsort(-(queries @ corpus.T), kind="stable")[:, :40]
@@ -149,7 +149,8 @@ def test_the_gate_closes_on_a_worse_adapter(evaluate):
 def test_bad_input_is_named(evaluate, arguments, message, capsys, tmp_path):
     (tmp_path / "strange.txt").write_text("q1 0 d1 1\n")
     evaluate(*arguments.split(), code=1)
-    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
 
 
 def test_equal_dimensions_need_the_direction(evaluate, capsys):

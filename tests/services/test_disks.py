@@ -26,7 +26,9 @@ def test_a_read_only_store_is_named_and_can_still_be_reported_on(tmp_path):
     output = on_small_disk(
         tmp_path, f"{SWEEP} && mount -o remount,ro disk && {report} && {SWEEP}; echo exit $?"
     )
-    assert "Report:" in output and "read-only" in output and output.endswith("exit 1\n")
+    assert "Report:" in output
+    assert "read-only" in output
+    assert output.endswith("exit 1\n")
 
 
 def test_a_full_disk_is_named_and_the_sweep_goes_on_once_there_is_room(tmp_path):
@@ -36,5 +38,6 @@ def test_a_full_disk_is_named_and_the_sweep_goes_on_once_there_is_room(tmp_path)
     output = on_small_disk(
         tmp_path, f"{first} && {fill} && {SWEEP}; echo exit $?; rm disk/filler; {SWEEP} && {report}"
     )
-    assert "is full" in output and "exit 1\n" in output
+    assert "is full" in output
+    assert "exit 1\n" in output
     assert "8 runs, of which 0 failed" in output, output

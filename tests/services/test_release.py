@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import requests
 
-from hippa.paths import CHECKOUT
+from hippa.utils.paths import CHECKOUT
 from processes import TINY, free_port, serving, started
 
 
@@ -36,6 +36,7 @@ def git_url(folder):
         "--exclude-standard",
         "conf",
         "src",
+        "LICENSE",
         "README.md",
         "pyproject.toml",
         ".gitignore",

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from hippa.experiment import slurm
+from hippa.launch import slurm
 from processes import BIN, TINY, run_hippa, runs_in, scripted, started, statuses, until, waiting
 
 CONFIG = """
@@ -98,9 +98,8 @@ def test_a_sweep_has_the_numbers_of_a_local_one(cluster, tmp_path):
     remote = {run.info.run_name: run.data.metrics["rel_error"] for run in runs_in()}
     local = f"sqlite:///{tmp_path}/local.db"
     assert run_hippa(tmp_path, *sweep, f"tracking.uri={local}")[0] == 0
-    assert len(remote) == 4 and remote == {
-        run.info.run_name: run.data.metrics["rel_error"] for run in runs_in(local)
-    }
+    assert len(remote) == 4
+    assert remote == {run.info.run_name: run.data.metrics["rel_error"] for run in runs_in(local)}
 
 
 def test_a_killed_worker_or_a_cancelled_task_costs_only_its_cells(cluster, tmp_path):
@@ -114,7 +113,8 @@ def test_a_killed_worker_or_a_cancelled_task_costs_only_its_cells(cluster, tmp_p
         )
         subprocess.run([*cluster, "scancel", *queue(cluster)], check=True)
         output = process.communicate(timeout=300)[0]
-    assert process.returncode == 1 and statuses() == {"FINISHED": 1, "FAILED": 2}, output
+    assert process.returncode == 1, output
+    assert statuses() == {"FINISHED": 1, "FAILED": 2}, output
 
 
 def test_ctrl_c_cancels_the_tasks(cluster, tmp_path):
@@ -123,13 +123,16 @@ def test_ctrl_c_cancels_the_tasks(cluster, tmp_path):
         process.send_signal(signal.SIGINT)
         assert "resume=true" in process.communicate(timeout=60)[0]
     until(lambda: not queue(cluster))
-    assert statuses()["FINISHED"] == 1 and not statuses()["RUNNING"]
+    assert statuses()["FINISHED"] == 1
+    assert not statuses()["RUNNING"]
 
 
 def test_a_refused_submission_gets_one_message(cluster, tmp_path):
     with on(cluster, tmp_path, "train", "-m", "hydra.launcher.partition=absent", *TINY) as process:
         output = process.communicate(timeout=120)[0]
-    assert process.returncode == 1 and "Slurm refused" in output and "Traceback" not in output
+    assert process.returncode == 1
+    assert "Slurm refused" in output
+    assert "Traceback" not in output
 
 
 def test_the_login_node_needs_no_gpu_and_a_task_gets_all_its_time(cluster, tmp_path, monkeypatch):

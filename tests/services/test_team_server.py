@@ -15,8 +15,8 @@ import pytest
 import requests
 import yaml
 
-from hippa.paths import CHECKOUT
 from hippa.tracking.store import Store
+from hippa.utils.paths import CHECKOUT
 from processes import TINY, free_port, run_hippa, runs_in, serving, statuses
 
 PASSWORD = secrets.token_hex(8) + "@/:"
@@ -98,9 +98,8 @@ def team_server(folder, postgres, **variables):
 def test_the_file_is_valid_closed_and_at_the_clients_version():
     assert "POSTGRES_PASSWORD" in compose().stderr
     services = yaml.safe_load(compose(POSTGRES_PASSWORD=PASSWORD).stdout)["services"]
-    assert "ports" not in services["postgres"] and re.search(
-        r"127\.0\.0\.1", json.dumps(services["mlflow"]["ports"])
-    )
+    assert "ports" not in services["postgres"]
+    assert re.search(r"127\.0\.0\.1", json.dumps(services["mlflow"]["ports"]))
     assert all("healthcheck" in service for service in services.values())
     assert services["mlflow"]["build"]["args"]["MLFLOW_VERSION"] == version("mlflow")
 
@@ -125,7 +124,8 @@ def test_logins_as_the_manual_turns_them_on(tmp_path, postgres, monkeypatch):
     }
     with team_server(tmp_path, postgres, **logins) as uri:
         code, output = run_hippa(tmp_path, "train", f"tracking.uri={uri}", *TINY)
-        assert code == 1 and "MLFLOW_TRACKING_PASSWORD" in output
+        assert code == 1
+        assert "MLFLOW_TRACKING_PASSWORD" in output
         login = {"MLFLOW_TRACKING_USERNAME": "admin", "MLFLOW_TRACKING_PASSWORD": secret}
         assert run_hippa(tmp_path, "train", f"tracking.uri={uri}", *TINY, **login)[0] == 0
 
@@ -162,9 +162,9 @@ def test_a_user_who_may_only_read_is_told_so_before_any_work(tmp_path, postgres)
             for name in ("admin", "bo")
         ]
     assert [code for code, _ in results] == [0, 1]
-    assert (
-        "EDIT permission" in results[1][1] and "PASSWORD" not in results[1][1] and "wait" not in results[1][1]
-    )
+    assert "EDIT permission" in results[1][1]
+    assert "PASSWORD" not in results[1][1]
+    assert "wait" not in results[1][1]
 
 
 def test_postgresql_takes_a_long_name(tmp_path, postgres):

@@ -10,12 +10,12 @@ def test_the_defaults_reach_the_papers_target(trial, name):
 
 def test_adam_cosine_is_torchs_schedule(small_trial):
     run = small_trial("optimizer=adam_cosine", "optimizer.max_steps=20", "dtype=float64")
-    x = run.x0.clone().requires_grad_()
+    x = run.task.start.clone().requires_grad_()
     adam = torch.optim.Adam([x], lr=run.solver.lr)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, 20)
     for _ in range(20):
         adam.zero_grad()
-        run.problem.loss(run.problem.source @ x.T, run.problem.target).backward()
+        run.task.problem.loss(run.task.problem.source @ x.T, run.task.problem.target).backward()
         adam.step()
         schedule.step()
     torch.testing.assert_close(run.run()[0].x, x.detach())
@@ -23,13 +23,13 @@ def test_adam_cosine_is_torchs_schedule(small_trial):
 
 def test_lbfgs_costs_what_one_long_call_of_torchs_costs(small_trial):
     run = small_trial("optimizer=lbfgs", "optimizer.max_steps=8", "dtype=float64", "loss=cauchy")
-    x = run.x0.clone().requires_grad_()
+    x = run.task.start.clone().requires_grad_()
     options = {"history_size": run.solver.history_size, "line_search_fn": "strong_wolfe"}
     lbfgs = torch.optim.LBFGS([x], run.solver.lr, 8, 1000, 0, 0, **options)
 
     def closure():
         lbfgs.zero_grad()
-        value = run.problem.loss(run.problem.source @ x.T, run.problem.target)
+        value = run.task.problem.loss(run.task.problem.source @ x.T, run.task.problem.target)
         value.backward()
         return value
 
@@ -41,7 +41,7 @@ def test_lbfgs_costs_what_one_long_call_of_torchs_costs(small_trial):
 
 def test_irls_on_the_squared_loss_is_least_squares(small_trial):
     run = small_trial("optimizer=irls", "loss=mse", "dtype=float64")
-    expected = np.linalg.lstsq(run.problem.source.numpy(), run.problem.target.numpy())[0].T
+    expected = np.linalg.lstsq(run.task.problem.source.numpy(), run.task.problem.target.numpy())[0].T
     result, _ = run.run()
     assert result.termination == "converged"
     np.testing.assert_allclose(result.x, expected, atol=1e-12)

@@ -37,6 +37,7 @@ distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_replicas_stay_equal_bit_for_bit_and_separate_models_stay_separate(tmp_path):
     variables = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     ranks = [subprocess.Popen([sys.executable, "-c", RANK, rank, tmp_path], env=variables) for rank in "01"]
@@ -46,7 +47,8 @@ def test_replicas_stay_equal_bit_for_bit_and_separate_models_stay_separate(tmp_p
         for rank in ranks:
             rank.kill()
     (shared, own, best), (other_shared, other_own, _) = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
-    assert torch.equal(shared, other_shared) and not torch.allclose(own, other_own, atol=1e-2)
+    assert torch.equal(shared, other_shared)
+    assert not torch.allclose(own, other_own, atol=1e-2)
     torch.testing.assert_close(shared, best, atol=1e-2, rtol=0)
 
 

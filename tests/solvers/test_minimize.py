@@ -24,15 +24,17 @@ def kinked_valley(x):
 
 @pytest.mark.parametrize(("up", "unit"), [(1, 1), (1e4, 1), (1e-4, 1), (1, 1e4), (1, 1e-4), (1e-4, 1e4)])
 @pytest.mark.parametrize("shape", [(8, 16), (24, 48)], ids=["dense", "limited"])
+@pytest.mark.slow
 def test_robust_regression_is_solved_in_any_units(trial, shape, up, unit):
     run = trial(
         "dtype=float64", "data.rows=600", f"data.source_dim={shape[0]}", f"data.target_dim={shape[1]}"
     )
-    problem = run.problem
+    problem = run.task.problem
     result = hippa.minimize(
-        lambda x: up * problem.loss(problem.source @ x.T / unit, problem.target), run.x0 * unit
+        lambda x: up * problem.loss(problem.source @ x.T / unit, problem.target), run.task.start * unit
     )
-    assert result.success and result.grad_evals < 1500
+    assert result.success
+    assert result.grad_evals < 1500
     assert np.linalg.norm(result.x.numpy() / unit - run.data.truth) < 1e-9 * np.linalg.norm(run.data.truth)
 
 
@@ -44,7 +46,8 @@ def test_noisy_lad_matches_a_linear_program(seed):
     result = hippa.minimize(
         lambda x: (np.abs(a @ x - b).sum(), a.T @ np.sign(a @ x - b)), np.zeros(6), jac=True
     )
-    assert isinstance(result.x, np.ndarray) and result.success
+    assert isinstance(result.x, np.ndarray)
+    assert result.success
     assert result.value == pytest.approx(best, rel=1e-11)
 
 
@@ -82,7 +85,9 @@ def test_it_is_a_scipy_method():
         callback=lambda intermediate_result: seen.append(intermediate_result.fun),
         options={"p": 2.5, "maxiter": 50},
     )
-    assert result.success and len(seen) == result.nit and seen[-1] == result.fun
+    assert result.success
+    assert len(seen) == result.nit
+    assert seen[-1] == result.fun
     np.testing.assert_allclose(result.x, 3)
     with pytest.raises(InputError, match="bounds"):
         scipy.optimize.minimize(rosen, [0, 0], jac=rosen_der, method=hippa.minimize, bounds=[(0, 1)] * 2)
@@ -102,7 +107,8 @@ def test_it_stops_when_told_and_keeps_its_progress(options, termination, monkeyp
     monkeypatch.setattr(time, "perf_counter", lambda: len(calls))
     start = double(-1.2, 1)
     result = hippa.minimize(lambda x: calls.append(x) or kinked_valley(x), start, **options)
-    assert result.termination == termination and not result.success
+    assert result.termination == termination
+    assert not result.success
     assert result.grad_evals == len(calls) <= options.get("max_evals", 500)
     assert result.value == kinked_valley(result.x) == result.history[-1].value < kinked_valley(start)
     assert start.tolist() == [-1.2, 1]
@@ -112,7 +118,8 @@ def test_failures_are_not_called_convergence():
     assert hippa.minimize(lambda x: (x @ x, -2 * x), np.ones(3), jac=True).termination == "stalled"
     assert hippa.minimize(lambda x: x.sum(), double(1, 2)).termination == "diverged"
     wall = hippa.minimize(lambda x: torch.where(x > 0, x, torch.nan).sum() + x.sum() + 1, double(1))
-    assert not wall.success and wall.x > 0
+    assert not wall.success
+    assert wall.x > 0
 
 
 @pytest.mark.parametrize(
@@ -136,10 +143,12 @@ def test_bad_input_is_named(fun, start, options, message):
         hippa.minimize(fun, start, **options)
 
 
+@pytest.mark.slow
 def test_the_library_loads_no_platform():
     code = "import hippa, sys; [getattr(hippa, name) for name in hippa.__all__]; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "torch" in loaded and not {"hydra", "mlflow", "matplotlib"} & set(loaded)
+    assert "torch" in loaded
+    assert not {"hydra", "mlflow", "matplotlib"} & set(loaded)
 
 
 def shifted_regression(seed, columns, dtype, loss):
@@ -157,12 +166,14 @@ def shifted_regression(seed, columns, dtype, loss):
 @pytest.mark.parametrize(("seed", "columns"), [(0, 1), (1, 1), (2, 2), (3, 3), (4, 4)])
 @pytest.mark.parametrize(("dtype", "margin"), [(torch.float64, 1e-5), (torch.float32, 0.1)])
 @pytest.mark.parametrize(("loss", "name"), [(hippa.losses.Huber(1), "huber"), (hippa.losses.MSE(), "linear")])
+@pytest.mark.slow
 def test_converged_is_true_on_badly_scaled_and_shifted_problems(seed, columns, dtype, margin, loss, name):
     design, target, least = shifted_regression(seed, columns, dtype, name)
     problem = hippa.problems.Distillation(design, target, loss)
     for fun in (lambda w: loss(design @ w.T, target), problem):
         result = hippa.minimize(fun, problem.start())
-        assert result.termination == "converged" and result.value == pytest.approx(least, rel=margin)
+        assert result.termination == "converged"
+        assert result.value == pytest.approx(least, rel=margin)
 
 
 def test_a_beta_that_forbids_the_long_way_to_the_minimum_is_a_stall():
@@ -170,7 +181,8 @@ def test_a_beta_that_forbids_the_long_way_to_the_minimum_is_a_stall():
     result = hippa.minimize(
         lambda w: (design @ w - target[:, 0]).square().mean() / 2, torch.zeros(2).double(), beta=1e-12
     )
-    assert result.value > 10 * least and not result.success
+    assert result.value > 10 * least
+    assert not result.success
 
 
 def test_scipys_options_and_jac():
@@ -179,7 +191,10 @@ def test_scipys_options_and_jac():
 
     full, early = solve(maxiter=None), solve(gtol=1e-1)
     np.testing.assert_array_equal(early.jac, rosen_der(early.x))
-    assert full.success and early.success and abs(early.jac).max() <= 1e-1 and early.nfev < full.nfev
+    assert full.success
+    assert early.success
+    assert abs(early.jac).max() <= 1e-1
+    assert early.nfev < full.nfev
 
 
 @pytest.mark.parametrize("steps", [1, 3])
@@ -195,6 +210,5 @@ def test_the_automatic_inner_solver_takes_its_steps_on_any_problem(steps):
 
 
 def test_dir_and_help_show_the_public_names():
-    assert set(hippa.__all__) <= set(dir(hippa)) and "class RobustAligner" in pydoc.render_doc(
-        hippa, renderer=pydoc.plaintext
-    )
+    assert set(hippa.__all__) <= set(dir(hippa))
+    assert "class RobustAligner" in pydoc.render_doc(hippa, renderer=pydoc.plaintext)

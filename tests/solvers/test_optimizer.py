@@ -75,7 +75,8 @@ def test_a_resumed_run_has_the_same_bits(data, inner, batches):
     for part, state in zip(resumed, torch.load(io.BytesIO(saved.getvalue()), weights_only=True), strict=True):
         part.load_state_dict(state)
     final = train(model, optimizer)
-    assert torch.equal(final, train(*resumed)) and torch.equal(final, train(*clone))
+    assert torch.equal(final, train(*resumed))
+    assert torch.equal(final, train(*clone))
     assert not torch.equal(final, halfway)
 
 
@@ -119,6 +120,7 @@ def test_a_fault_never_leaves_a_trial_point(data, fault, after):
         first = optimizer.step(closure)
         assert any(torch.equal(parameters_to_vector(model.parameters()), point) for point in seen[:after])
         assert healthy() <= first
+        optimizer.zero_grad()
         with pytest.warns(UserWarning, match="skipped"):
             assert optimizer.step(closure).isnan()
 
@@ -185,6 +187,7 @@ def small_problem():
     return model, hippa.HiPPA(model.parameters())
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 def test_torchs_checkpoint_tools_resume_with_the_same_bits(data, tmp_path):
     from torch.distributed import checkpoint
     from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
@@ -212,6 +215,7 @@ def test_a_state_dict_in_the_layout_of_0_2_loads(data):
     assert torch.equal(parameters_to_vector(model.parameters()), parameters_to_vector(twin.parameters()))
 
 
+@pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler")
 def test_a_scaler_a_scheduler_and_accumulated_gradients_are_not_passed_over(data):
     model, optimizer = small_problem()
     closure, scaler = closure_for(model, *data), torch.amp.GradScaler("cpu")

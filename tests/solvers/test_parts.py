@@ -26,11 +26,14 @@ def test_the_descent_inequality_holds_and_the_history_tells_it(noisy_pairs, inne
     p, beta = rng.uniform(1.2, 4), 10 ** rng.uniform(-1, 2)
     problem = Distillation(*noisy_pairs, losses.SQC(rng.uniform(1, 4), 0.05), intercept=True)
     result, steps = path_of(problem, p=p, beta=beta, inner=inner, max_steps=4)
-    assert steps and sum(step.inner_evals for step in result.history) + 1 == result.history[-1].grad_evals
+    assert steps
+    assert sum(step.inner_evals for step in result.history) + 1 == result.history[-1].grad_evals
     for x, y, step in steps:
         length = float((y - x).norm())
         decrease = problem.evaluate(x).value - problem.evaluate(y).value - length**p / (p * beta)
-        assert decrease > 0 and step.beta == beta and not step.gap_certified
+        assert decrease > 0
+        assert step.beta == beta
+        assert not step.gap_certified
         assert (step.model_decrease, step.step_length) == pytest.approx((decrease, length))
 
 
@@ -98,13 +101,16 @@ def test_a_certified_gap_is_never_below_the_brute_force_gap(seed):
 def test_certificates_close_at_a_sharp_minimizer(small_trial, roundings):
     run = small_trial("dtype=float64", "corruption=none")
     truth = torch.tensor(run.data.truth)
-    center, point = truth + 1e-3, run.problem.evaluate(truth * (1 + roundings * 2.0**-52))
+    center, point = truth + 1e-3, run.task.problem.evaluate(truth * (1 + roundings * 2.0**-52))
     assert point.certificates.gap(center, 3, 1) < 1e-12
     assert point.certificates.residual(center, 3, 1) < 1e-12
-    assert ProximalModel(run.problem, run.problem.evaluate(center), 3, 1).gradient(point).norm() > 1e-4
+    assert (
+        ProximalModel(run.task.problem, run.task.problem.evaluate(center), 3, 1).gradient(point).norm() > 1e-4
+    )
     rule = solvers.ModelGapRule(solvers.Summable(1e-9))
-    step = hippa.minimize(run.problem, center, beta=1, inexactness=rule).history[0]
-    assert step.gap_certified and step.gap <= 1e-9
+    step = hippa.minimize(run.task.problem, center, beta=1, inexactness=rule).history[0]
+    assert step.gap_certified
+    assert step.gap <= 1e-9
 
 
 def test_beta_follows_its_rule_within_its_bounds(noisy_pairs):

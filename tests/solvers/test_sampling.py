@@ -5,9 +5,10 @@ import torch
 
 import hippa
 from hippa.losses import SQC, Huber, Welsch
-from hippa.numerics import norm
 from hippa.problems import Distillation
+from hippa.problems.sampling import RowSamples
 from hippa.solvers.inner.automatic import Automatic
+from hippa.utils.numerics import norm
 
 ROWS = 6000
 
@@ -42,9 +43,36 @@ def test_the_result_is_as_good_as_that_from_all_rows(kind, seed, wrong, noise):
         sampled, full = (
             hippa.minimize(problem, problem.start(), inner=Automatic(sample=s)) for s in (None, False)
         )
-        assert sampled.success and sampled.value == problem.evaluate(sampled.x).value
+        assert sampled.success
+        assert sampled.value == problem.evaluate(sampled.x).value
         assert sampled.value <= full.value * (1 + 1e-5) + 1e-5
         assert norm(sampled.x - truth) <= 1.05 * norm(full.x - truth) + 1e-4 * norm(truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_solve_that_begins_again_never_returns_a_worse_point(seed, monkeypatch):
+    source, target, _ = pairs("rare", seed, wrong=0.2, noise=0)
+    problem = Distillation(source, target, SQC.calibrated(target.norm(dim=1), 0.7, 0.05))
+    verdicts, judge = [], RowSamples.fits_every_direction
+    monkeypatch.setattr(
+        RowSamples, "fits_every_direction", lambda *given: verdicts.append(judge(*given)) or verdicts[-1]
+    )
+    values = [step.value for step in hippa.minimize(problem, problem.start()).history]
+    assert values == sorted(values, reverse=True)
+    assert verdicts != [True] or seed
+    seen = []
+    stopped = hippa.minimize(
+        problem, problem.start(), callback=lambda x, step: seen.append(step) or len(seen) == 2
+    )
+    assert stopped.value == min(step.value for step in seen)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_samples_do_not_lead_away_from_a_start_at_the_minimum(seed):
+    source, target, _ = pairs("plain", seed, wrong=0, noise=0.5)
+    problem = Distillation(source[:, :1], target[:, :1], Huber(10.0))
+    best = hippa.minimize(problem, problem.start())
+    assert hippa.minimize(problem, best.x, callback=lambda x, step: True).value <= best.value
 
 
 def test_evaluations_count_the_rows_that_were_read(monkeypatch, trial):
@@ -52,9 +80,11 @@ def test_evaluations_count_the_rows_that_were_read(monkeypatch, trial):
     monkeypatch.setattr(
         Distillation, "evaluate", lambda self, x: (rows.append(len(self.source)), evaluate(self, x))[1]
     )
-    result = hippa.minimize(run.problem, run.x0, callback=lambda x, step: True)
-    assert result.grad_evals == pytest.approx(sum(rows) / 5000) and 1 < result.grad_evals < 2.5
-    assert rows[-1] == 5000 and norm(result.x - torch.from_numpy(run.data.truth)) < 1e-4 * norm(result.x)
+    result = hippa.minimize(run.task.problem, run.task.start, callback=lambda x, step: True)
+    assert result.grad_evals == pytest.approx(sum(rows) / 5000)
+    assert 1 < result.grad_evals < 2.5
+    assert rows[-1] == 5000
+    assert norm(result.x - torch.from_numpy(run.data.truth)) < 1e-4 * norm(result.x)
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,7 @@ def test_a_beta_held_tiny_is_no_convergence(small_trial, optimizer):
         ("subgd", 1.428e-3, "max_steps"),
     ],
 )
+@pytest.mark.slow
 def test_table_3(trial, optimizer, error, termination):
     result, recorder = trial(f"optimizer={optimizer}").run()
     assert result.termination == termination
@@ -86,11 +87,11 @@ def test_table_3(trial, optimizer, error, termination):
 
 def test_adam_is_torchs_adam_on_autograd(small_trial):
     run = small_trial("optimizer=adam", "optimizer.max_steps=30", "dtype=float64")
-    x = run.x0.clone().requires_grad_()
+    x = run.task.start.clone().requires_grad_()
     adam = torch.optim.Adam([x], lr=1e-3)
     for _ in range(30):
         adam.zero_grad()
-        run.problem.loss(run.problem.source @ x.T, run.problem.target).backward()
+        run.task.problem.loss(run.task.problem.source @ x.T, run.task.problem.target).backward()
         adam.step()
     result, _ = run.run()
     torch.testing.assert_close(result.x, x.detach())
@@ -103,4 +104,4 @@ def test_divergence_ends_at_a_finite_point(small_trial, steps):
     result, _ = run.run()
     assert result.termination == "diverged"
     assert math.isfinite(result.value)
-    assert run.problem.evaluate(result.x).value == result.value
+    assert run.task.problem.evaluate(result.x).value == result.value

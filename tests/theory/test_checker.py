@@ -26,7 +26,8 @@ def confirm(fun, witness, kappa, gamma):
 def test_the_papers_constants_pass(loss):
     constants = loss.constants()
     verdict = check(loss.each, torch.zeros(3), constants.kappa, constants.gamma)
-    assert not verdict.violated and "evidence, not proof" in str(verdict)
+    assert not verdict.violated
+    assert "evidence, not proof" in str(verdict)
 
 
 @pytest.mark.parametrize(("seed", "size"), [(0, 2), (1, 5), (2, 30)])
@@ -39,6 +40,7 @@ def test_the_papers_constants_pass(loss):
         (lambda x: x.norm().sqrt(), 0.25, 2 * 10**-1.5, "gamma"),
     ],
 )
+@pytest.mark.slow
 def test_tight_constants_pass_and_one_percent_more_is_caught(fun, kappa, gamma, raised, seed, size):
     constants = {"kappa": kappa, "gamma": gamma}
     verdict = check(fun, torch.zeros(size), **constants, seed=seed)
@@ -46,10 +48,12 @@ def test_tight_constants_pass_and_one_percent_more_is_caught(fun, kappa, gamma, 
     assert getattr(verdict, f"largest_{raised}") == pytest.approx(constants[raised], rel=5e-3)
     constants[raised] *= 1.01
     verdict = check(fun, torch.zeros(size), **constants, seed=seed)
-    assert confirm(fun, verdict.first_order, **constants) and confirm(fun, verdict.definition, **constants)
+    assert confirm(fun, verdict.first_order, **constants)
+    assert confirm(fun, verdict.definition, **constants)
 
 
 @pytest.mark.parametrize("fun", [CAPPED.each, ANISOTROPIC.each, lambda x: x.abs().sum().sqrt()])
+@pytest.mark.slow
 def test_they_are_not_star_convex(fun):
     assert confirm(fun, check(fun, torch.zeros(3), kappa=1).definition, 1, 0)
 
@@ -81,6 +85,7 @@ def test_a_wrong_minimizer_is_named():
         (problems.MultiTask, lambda a: 2 * (sigma(a) / 30) ** 0.5 * 3**-0.75),
     ],
 )
+@pytest.mark.slow
 def test_each_problem_has_the_papers_constants_or_says_why_not(build, gamma):
     a = np.random.default_rng(0).normal(size=(30, 3))
     b = a.sum(1)
@@ -107,7 +112,8 @@ def test_a_failed_assumption_is_named():
         (losses.Anisotropic(1, 0.2), "1/8"),
         (losses.Welsch(), "no constants"),
     ]:
-        assert not loss.constants() and reason in loss.constants().note
+        assert not loss.constants()
+        assert reason in loss.constants().note
     with pytest.raises(InputError, match="1/2"):
         hippa.theory.distance_bound(losses.SQC(1, 0.5).constants(), 1)
 

@@ -73,7 +73,8 @@ def test_a_gap_bounds_the_residual_and_the_distance_to_the_exact_step():
     radii, history = worst_path(losses.MSE(), 2, solvers.Geometric(1e-2), 8)
     for (before, after), step in zip(pairwise(radii), history, strict=True):
         # Here Q - inf Q = (y - x / 2)^2, so both bounds are attained.
-        assert step.gap_certified and step.gap == pytest.approx(step.tolerance, rel=1e-3)
+        assert step.gap_certified
+        assert step.gap == pytest.approx(step.tolerance, rel=1e-3)
         assert after - before / 2 == pytest.approx(theory.step_error_bound(step.gap, modulus=1))
         assert after + (after - before) == pytest.approx(2 * step.gap**0.5)
 

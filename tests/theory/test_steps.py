@@ -5,7 +5,6 @@ import pytest
 import torch
 
 from hippa import losses, theory
-from hippa.experiment.findings import findings
 
 CAPPED = losses.SQC(1, 0.1)
 
@@ -119,14 +118,16 @@ def test_the_rate_follows_the_growth(p, growth):
         ("sqc zero 2", "finite", None),
     ],
 )
+@pytest.mark.slow
 def test_the_rates_study(trial, overrides, kind, order):
     loss, schedule, p = overrides.split()
     run = trial(
         "experiment=rates", f"loss={loss}", f"optimizer/inexactness/schedule={schedule}", f"optimizer.p={p}"
     )
     result, recorder = run.run()
-    found = findings(run, recorder.curve)
-    assert found.tags["observed_rate"] == kind and "none" not in found.tags["predicted_rate"]
+    found = run.findings(recorder.curve)
+    assert found.tags["observed_rate"] == kind
+    assert "none" not in found.tags["predicted_rate"]
     for step in result.history[1:4]:
         assert 0.99 * step.tolerance <= step.inexactness <= step.tolerance
     assert result.termination == ("max_steps" if kind == "sublinear" else "converged")
@@ -143,7 +144,7 @@ def test_the_rates_study(trial, overrides, kind, order):
 )
 def test_no_rate_is_predicted_for_steps_outside_the_theory(trial, overrides, reason):
     run = trial("problem=radial", "loss=mse", "dtype=float64", "optimizer.max_steps=5", *overrides.split())
-    assert reason in findings(run, run.run()[1].curve).tags["predicted_rate"]
+    assert reason in run.findings(run.run()[1].curve).tags["predicted_rate"]
 
 
 def test_corruption_makes_a_spurious_minimum():

@@ -1,11 +1,12 @@
 from pathlib import Path
 
+import psutil
 import pytest
 
 from hippa.errors import InputError
-from hippa.experiment import slurm
-from hippa.paths import CHECKOUT
+from hippa.launch import slurm
 from hippa.tracking.store import Store
+from hippa.utils.paths import CHECKOUT
 
 
 def test_the_given_uri_beats_the_environment_which_beats_the_default(monkeypatch, tmp_path):
@@ -42,8 +43,23 @@ def test_what_mlflow_accepts_is_passed_on_as_it_is(uri):
 def test_a_query_is_no_part_of_the_files_name(tmp_path):
     store = Store("sqlite:///x.db?timeout=30")
     store.open_experiment("hippa")
-    assert store.uri.endswith("/x.db?timeout=30") and store.database == tmp_path / "x.db"
+    assert store.uri.endswith("/x.db?timeout=30")
+    assert store.database == tmp_path / "x.db"
     assert [path.name for path in tmp_path.glob("x.db*") if path.suffix != ".lock"] == ["x.db"]
+
+
+def test_a_new_database_is_closed_before_it_is_renamed(template_database, monkeypatch):
+    open_at_renaming, rename = [], Path.replace
+
+    def watched(path, target):
+        open_at_renaming.append(str(path) in [file.path for file in psutil.Process().open_files()])
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "replace", watched)
+    create_database, store = template_database, Store("sqlite:///new/x.db")
+    create_database(store)
+    assert open_at_renaming == [False]
+    assert store.experiments() == {"Default": "0"}
 
 
 def test_reading_changes_nothing_of_others(tmp_path):

@@ -1,5 +1,5 @@
 # Needs hippa[slurm]. Add any other key of submitit's Slurm executor with +hydra.launcher.KEY=VALUE.
-_target_: hippa.experiment.slurm.Slurm
+_target_: hippa.launch.slurm.Slurm
 name: hippa
 partition: null
 account: null

@@ -1,1 +1,1 @@
-"""Aligning two sets of vectors when some pairs are wrong. `alignment.align` is the way in."""
+"""Aligning two sets of vectors with no config: a matcher, and then a model's direct fit."""

@@ -1,6 +1,7 @@
 """`hippa.RobustAligner`."""
 
 import warnings
+from dataclasses import fields, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -10,18 +11,17 @@ import torch
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hippa.align.alignment import align, align_unpaired, chosen_model
-from hippa.atomic import write_files
-from hippa.data.checks import require_finite, require_size
-from hippa.errors import InputError, check_integer
-from hippa.maps import Map, storage
-from hippa.maps.base import Arrays
-from hippa.progress import shown_progress
+from hippa.align.alignment import Alignment, align, align_unpaired
+from hippa.errors import InputError, check_flag, check_integer
+from hippa.maps.adapter import ADAPTER_FILE, Adapter, Findings
+from hippa.maps.base import are_numbered
+from hippa.models import direct_model
+from hippa.utils.arrays import require_finite, require_shape
+from hippa.utils.atomic import write_files
+from hippa.utils.progress import shown_progress
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 _ARRAY: dict[str, Any] = {"dtype": [np.float64, np.float32, np.float16], "ensure_all_finite": False}
-# What a fit finds out about each pair, and the type of each.
-FINDINGS = {"mismatch_probability": float, "suspicion": float, "partner": int, "partner_score": float}
 
 
 class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -69,6 +69,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     mismatch_probability_: np.ndarray
     partner_: np.ndarray
+    _fitted_model = ""  # An estimator that version 0.3 pickled has none.
 
     def __init__(
         self, orthogonal: bool = False, random_state: RandomState = 0, model: str = "affine"
@@ -91,17 +92,16 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        model = chosen_model(self.model, self.orthogonal)
+        model = self._model_name()
         X, target, is_flat = self._validated(X, y)
         if len(X) != len(target):
             raise InputError(
                 f"X has {len(X)} rows and y has {len(target)}. Give one row per pair, "
                 "or use fit_unpaired; one may be transposed."
             )
-        alignment = align(X, target, model, _seed(self.random_state), _weights(sample_weight, len(X)))
-        for warning in alignment.matching.warnings:
-            warnings.warn(warning, stacklevel=2)
-        return self._adopt(alignment.map, alignment.details(), is_flat)
+        weights = _weights(sample_weight, len(X))
+        alignment = align(X, target, model=model, seed=_seed(self.random_state), sample_weight=weights)
+        return self._finish(alignment, is_flat)
 
     def fit_unpaired(self, X: Any, Y: Any, pairs: Any = None) -> Self:
         """Fit the map with no pairs, from the shapes of two sets of thousands of rows.
@@ -121,23 +121,24 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self
         """
-        model = chosen_model(self.model, self.orthogonal)
+        model = self._model_name()
         X, target, is_flat = self._validated(X, Y)
+        seed = _seed(self.random_state)
         with shown_progress(in_logs=False) as on_progress:
-            alignment = align_unpaired(X, target, model, _seed(self.random_state), _plain(pairs), on_progress)
-        for warning in alignment.matching.warnings:
-            warnings.warn(warning, stacklevel=2)
-        return self._adopt(alignment.map, alignment.details(), is_flat)
+            alignment = align_unpaired(
+                X, target, model=model, seed=seed, known=_plain(pairs), on_progress=on_progress
+            )
+        return self._finish(alignment, is_flat)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Map the rows of X.
+        """Map the rows of X. If the fit had named columns, a data frame's are taken by name.
 
         Returns
         -------
         ndarray of shape (n_rows, n_targets), or (n_rows,) if y was flat
         """
         check_is_fitted(self)
-        X = validate_data(self, _plain(X), reset=False, **_ARRAY)
+        X = validate_data(self, self.map_.by_name(_plain(X)), reset=False, **_ARRAY)
         require_finite(X, "X")
         return self.map_(X)[:, 0] if self._is_flat else self.map_(X)
 
@@ -150,24 +151,24 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             A file, or a folder in which it becomes adapter.npz.
         """
         check_is_fitted(self)
-        details = {name: getattr(self, f"{name}_") for name in FINDINGS}
-        details["orthogonal"] = np.array(chosen_model(self.model, self.orthogonal) == "orthogonal")
-        details["fitted_hashes"] = self._fitted_hashes
-        details["reliable"] = np.array(self.reliable_)
-        details["flat"] = np.array(self._is_flat)
-        # A generator's state cannot be kept as a seed, so it loads as None.
-        details["random_state"] = np.array(
-            str(self.random_state) if isinstance(self.random_state, Integral) else ""
+        adapter = Adapter(
+            map=self.map_,
+            model=self._fitted_model or ("orthogonal" if self.orthogonal else self.model),
+            source_columns=self.map_.source_columns or self._feature_names(),
+            reliable=self.reliable_,
+            findings=Findings(**{part.name: getattr(self, f"{part.name}_") for part in fields(Findings)}),
+            fitted_hashes=self._fitted_hashes,
+            is_flat=self._is_flat,
+            # A generator's state cannot be kept as a seed, so it loads as None.
+            seed=int(self.random_state) if isinstance(self.random_state, Integral) else None,
         )
-        if hasattr(self, "feature_names_in_"):
-            details["feature_names"] = self.feature_names_in_.astype(str)
         is_folder = Path(path).is_dir() or str(path).endswith("/")
-        file = Path(path, storage.ADAPTER_FILE) if is_folder else Path(path)
-        write_files(file.parent, {file.name: storage.to_bytes(self.map_, details)})
+        file = Path(path, ADAPTER_FILE) if is_folder else Path(path)
+        write_files(file.parent, {file.name: adapter.to_bytes()})
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read what `save` or `hippa align` wrote.
+        """Read what `save` or `hippa align` wrote. It warns of an adapter that was marked as unreliable.
 
         Parameters
         ----------
@@ -179,15 +180,31 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         RobustAligner
             Fitted.
         """
-        fitted, details = storage.load_with_details(path)
-        seed = str(details.get("random_state", 0))
-        aligner = cls(
-            bool(details.get("orthogonal", False)), int(seed) if seed.isdecimal() else None, fitted.kind
-        )
-        aligner.n_features_in_ = fitted.source_dim
-        if "feature_names" in details:
-            aligner.feature_names_in_ = details["feature_names"].astype(object)
-        return aligner._adopt(fitted, details, is_flat=bool(details.get("flat", False)))
+        adapter = Adapter.load(path)
+        for warning in adapter.warnings:
+            warnings.warn(warning, stacklevel=2)
+        if adapter.model == "orthogonal":
+            aligner = cls(orthogonal=True, random_state=adapter.seed)
+        else:
+            aligner = cls(model=adapter.model or adapter.map.kind, random_state=adapter.seed)
+        aligner.n_features_in_ = adapter.map.source_dim
+        if adapter.source_columns and not are_numbered(adapter.source_columns):
+            aligner.feature_names_in_ = np.array(adapter.source_columns, dtype=object)
+        return aligner._adopt(adapter)
+
+    def _model_name(self) -> str:
+        """The model on which `model` and `orthogonal` agree."""
+        try:
+            is_orthogonal = check_flag("orthogonal", self.orthogonal)
+        except InputError as error:
+            raise InputError(f'{error} Name a model by its keyword, as in model="kernel".') from None
+        direct_model(self.model)
+        if is_orthogonal and self.model not in ("affine", "orthogonal"):
+            raise InputError(f"A {self.model} map cannot be orthogonal. Choose one of the two.")
+        return "orthogonal" if is_orthogonal else self.model
+
+    def _feature_names(self) -> list[str] | None:
+        return self.feature_names_in_.tolist() if hasattr(self, "feature_names_in_") else None
 
     def _validated(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, bool]:
         """Both sides as finite matrices, and whether y was flat."""
@@ -196,20 +213,29 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         target = y.reshape(len(y), -1)
         for name, side in (("X", X), ("y", target)):
-            require_size(side)
+            require_shape(*side.shape)
             require_finite(side, name)
         return X, target, y.ndim == 1
 
-    def _adopt(self, fitted: Map, details: Arrays, is_flat: bool) -> Self:
-        self.map_, self._is_flat = fitted, is_flat
-        self.reliable_ = bool(details.get("reliable", True))
-        self._fitted_hashes = details.get("fitted_hashes", np.empty(0, np.uint64))
+    def _finish(self, alignment: Alignment, is_flat: bool) -> Self:
+        for warning in alignment.matching.warnings:
+            warnings.warn(warning, stacklevel=3)
+        return self._adopt(replace(alignment.adapter(self._feature_names()), is_flat=is_flat))
+
+    def _adopt(self, adapter: Adapter) -> Self:
+        self.map_ = adapter.map
+        self.reliable_ = adapter.reliable
+        self._fitted_model = adapter.model
+        self._is_flat = adapter.is_flat
+        self._fitted_hashes = adapter.fitted_hashes
         for name in ("coef_", "intercept_"):  # Those of an earlier fit.
             self.__dict__.pop(name, None)
-        if (parts := fitted.affine_parts()) is not None:
-            self.coef_, self.intercept_ = (part[0] if is_flat else part for part in parts)
-        for name, dtype in FINDINGS.items():
-            setattr(self, f"{name}_", details.get(name, np.empty(0, dtype)))
+        if (parts := adapter.map.affine_parts()) is not None:
+            weight, bias = parts
+            self.coef_ = weight[0] if adapter.is_flat else weight
+            self.intercept_ = bias[0] if adapter.is_flat else bias
+        for name, values in vars(adapter.findings).items():
+            setattr(self, f"{name}_", values)
         self.mismatch_fraction_ = float(self.mismatch_probability_.mean()) if len(self.partner_) else np.nan
         return self
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippa.align.alignment import Alignment, align
-from hippa.align.centred import CentredPairs, draw_sample
-from hippa.align.kernel import fit_kernel
-from hippa.align.ridge_fit import RidgeFit
 from hippa.maps import Map
-from hippa.scores import MAX_GALLERY, neighbour_overlap, r_squared, top1
+from hippa.matching.centred import CentredPairs, draw_sample
+from hippa.matching.ridge_fit import RidgeFit
+from hippa.models.kernel import Kernel
+from hippa.utils.scores import MAX_GALLERY, neighbour_overlap, r_squared, top1
 
-# With fewer pairs a score says little. More than the second would only cost time.
-MIN_PAIRS, MAX_PAIRS = 100, 12_000
-HELD_OUT_SHARE = 0.2
+MIN_PAIRS = 100  # With fewer, a score says little.
+MAX_PAIRS = 12_000  # More would only cost time.
+HELD_OUT_SHARE = 0.2  # As for `data=files`.
 # A kernel map is tried beside an affine one up to this many source dimensions, beyond which it is slow.
 MAX_KERNEL_TRIAL = 2048
 # It is clearly better if it gains this much overlap or top-1, and loses none of the other.
@@ -50,10 +50,10 @@ def held_out_quality(alignment: Alignment, rng: np.random.Generator) -> HeldOut 
     is_trusted = ~matching.flagged[test]
     if len(rows) < MIN_PAIRS or is_trusted.sum() < 2 or matching.model.has_constant_target:
         return None
-    again = align(source[train], target[train], alignment.model)
+    again = align(source[train], target[train], model=alignment.model)
     maps = {"hippa": again.map, "ridge": _plain_ridge(matching.pairs, train)}
     if alignment.model == "affine" and source.shape[1] <= MAX_KERNEL_TRIAL and again.matching.model.related:
-        maps["kernel"] = fit_kernel(again.matching)
+        maps["kernel"] = Kernel().fit(again.matching)
     gallery = target[train].astype(np.float64)
     test_source, test_target = source[test].astype(np.float64), target[test].astype(np.float64)
     scores = {}

@@ -10,15 +10,21 @@ from zipfile import BadZipFile
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hippa.atomic import atomic_path
 from hippa.data.pairs import Dataset, Head, Pairs, hold_out
-from hippa.paths import cache_folder
+from hippa.utils.atomic import atomic_path
+from hippa.utils.paths import cache_folder
 
-STUDENT_LAYERS, TEACHER_LAYERS = (64,), (256, 128)
-IMAGES, BRIGHTEST = 1797, 16
-LEARNING_RATE, EPOCHS = 3e-3, 40
+IMAGES = 1797  # In scikit-learn's digits.
+BRIGHTEST = 16  # Their largest pixel value.
+# The last hidden layers have the paper's sizes.
+STUDENT_LAYERS = (64,)
+TEACHER_LAYERS = (256, 128)
+# They reach about 98% accuracy in a few seconds.
+LEARNING_RATE = 3e-3
+EPOCHS = 40
 # A change to the networks needs new names.
-CACHE_NAME, TEACHER_CACHE_NAME = "digits-v2.npz", "digits-teacher-v1-{}.npz"
+CACHE_NAME = "digits-v2.npz"
+TEACHER_CACHE_NAME = "digits-teacher-v1-{}.npz"
 Arrays = dict[str, np.ndarray]
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hippa.data.formats.containers import shards_in
-from hippa.data.formats.read import read_sides, read_vectors
-from hippa.data.formats.vectors import Request, Vectors
 from hippa.data.joins import listed_pairs, pair_rows
 from hippa.data.pairs import Dataset, Origin, Pairs, hold_out
 from hippa.errors import InputError
+from hippa.formats.containers import shards_in
+from hippa.formats.read import read_sides, read_vectors
+from hippa.formats.vectors import Request, Vectors
 
 
 def files(
@@ -42,12 +42,16 @@ def files(
     """
     if source is None:
         raise InputError("No file is named. Set data.source, and data.target if it is another file.")
-    # Hydra reads a name such as 2024 as a number.
-    target, pairs = (None if name is None else str(name) for name in (target, pairs))
     found, origin = read_pairs(
-        str(source), target, id_column, for_weighting, source_column, target_column, pairs
+        source,
+        target,
+        id_column=id_column,
+        limited=for_weighting,
+        source_column=source_column,
+        target_column=target_column,
+        pairs=pairs,
     )
-    origin = replace(origin, digest=digest_of(str(source), target, pairs))
+    origin = replace(origin, digest=digest_of(source, target, pairs))
     return replace(hold_out(found, test_share, rng), origin=origin)
 
 
@@ -81,7 +85,14 @@ def read_pairs(
     Origin
         Where in the files each pair came from.
     """
-    left, right = read_both_sides(source, target, id_column, limited, source_column, target_column)
+    left, right = read_both_sides(
+        source,
+        target,
+        id_column=id_column,
+        limited=limited,
+        source_column=source_column,
+        target_column=target_column,
+    )
     origin = pair_rows(left, right, target is None) if pairs is None else listed_pairs(pairs, left, right)
     found = Pairs(_rows_of(left.values, origin.source_rows), _rows_of(right.values, origin.target_rows))
     return found, with_readings(origin, left, right)
@@ -97,12 +108,12 @@ def read_both_sides(
 ) -> list[Vectors]:
     """The source's and the target's vectors, not yet paired. See `read_pairs` for the arguments."""
     requests = [
-        Request(side, target is None, *(None if name is None else str(name) for name in (id_column, column)))
+        Request(side, both=target is None, id_column=_as_text(id_column), column=_as_text(column))
         for side, column in (("source", source_column), ("target", target_column))
     ]
     if target is None:
         return read_sides(source, requests, limited)
-    return [read_vectors(name, own, limited) for name, own in zip((source, target), requests, strict=True)]
+    return [read_vectors(source, requests[0], limited), read_vectors(target, requests[1], limited)]
 
 
 def with_readings(origin: Origin, source: Vectors, target: Vectors) -> Origin:
@@ -119,6 +130,10 @@ def digest_of(*names: str | Path | None) -> str:
     with ThreadPoolExecutor() as pool:
         parts = list(pool.map(_file_digest, paths, versions))
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+def _as_text(column: str | int | None) -> str | None:
+    return None if column is None else str(column)
 
 
 def _rows_of(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

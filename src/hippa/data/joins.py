@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hippa.csv_text import original
-from hippa.data.formats.table import DISTINCT_SHARE
-from hippa.data.formats.text import lines_of, open_text
-from hippa.data.formats.vectors import ID_FLAG, Vectors
 from hippa.data.pairs import Origin
 from hippa.errors import InputError
+from hippa.formats.table import DISTINCT_SHARE
+from hippa.formats.text import lines_of, open_text
+from hippa.formats.vectors import ID_FLAG, Vectors
+from hippa.utils.csv_text import from_cell
 
-MAX_EXAMPLES = 5
+MAX_EXAMPLES = 5  # Ids that a message names. skipped_ids.csv has them all.
 DUPLICATE = -1
 ID_REMEDY = f"Name the id with {ID_FLAG}, or give 'none' there to pair the rows in their order."
 
@@ -27,9 +27,9 @@ def pair_rows(source: Vectors, target: Vectors, is_one_file: bool) -> Origin:
             return _join_by_id(source.ids, target.ids)
     origin = unjoined(source, target)
     ids = origin.ids or origin.target_ids
-    notes = (
-        ["Only one file has ids, so the rows were paired in their order."] if ids and not is_one_file else []
-    )
+    notes = []
+    if ids and not is_one_file:
+        notes.append("Only one file has ids, so the rows were paired in their order.")
     return replace(origin, ids=ids, notes=notes)
 
 
@@ -37,7 +37,7 @@ def unjoined(source: Vectors, target: Vectors) -> Origin:
     """Every row of each side, with its own ids, as the files have them."""
     source_ids, target_ids = (None if side.counting else side.ids for side in (source, target))
     source_rows, target_rows = np.arange(len(source.values)), np.arange(len(target.values))
-    return Origin(source_rows, target_rows, source_ids, [], target_ids=target_ids)
+    return Origin(source_rows, target_rows, ids=source_ids, notes=[], target_ids=target_ids)
 
 
 def listed_pairs(path: str | Path, source: Vectors, target: Vectors, least: int = 2) -> Origin:
@@ -72,7 +72,14 @@ def listed_pairs(path: str | Path, source: Vectors, target: Vectors, least: int 
     source_ids, target_ids = (list(names) for names in zip(*kept, strict=True))
     source_rows = np.array([sides["source"][name] for name in source_ids])
     target_rows = np.array([sides["target"][name] for name in target_ids])
-    return Origin(source_rows, target_rows, source_ids, _notes_on(skipped), skipped, target_ids=target_ids)
+    return Origin(
+        source_rows,
+        target_rows,
+        ids=source_ids,
+        notes=_notes_on(skipped),
+        skipped=skipped,
+        target_ids=target_ids,
+    )
 
 
 def rows_by_id(vectors: Vectors) -> dict[str, int]:
@@ -96,7 +103,10 @@ def _read_two_columns(path: Path) -> list[tuple[str, str]]:
         except csv.Error:
             return [line]
 
-    delimiter = max("\t,; |", key=lambda own: sum(len(split(line, own)) == 2 for _, line in lines[:200]))
+    def lines_of_two(delimiter: str) -> int:
+        return sum(len(split(line, delimiter)) == 2 for _, line in lines[:200])
+
+    delimiter = max("\t,; |", key=lines_of_two)
     pairs = []
     for number, line in lines:
         cells = split(line, delimiter)
@@ -104,7 +114,7 @@ def _read_two_columns(path: Path) -> list[tuple[str, str]]:
             raise InputError(
                 f"line {number} has {len(cells)} cell(s). Put two ids on each line, with a tab between."
             )
-        pairs.append((original(cells[0]), original(cells[1])))
+        pairs.append((from_cell(cells[0]), from_cell(cells[1])))
     return pairs
 
 
@@ -120,12 +130,8 @@ def _join_by_id(source_ids: list[str], target_ids: list[str]) -> Origin:
     in_source, in_target = Counter(source_ids), Counter(target_ids)
     if len(in_source) < DISTINCT_SHARE * len(source_ids) and source_ids == target_ids:
         rows = np.arange(len(source_ids))
-        return Origin(
-            rows,
-            rows,
-            source_ids,
-            ["The ids repeat, alike in both files, so the rows were paired in their order."],
-        )
+        note = "The ids repeat, alike in both files, so the rows were paired in their order."
+        return Origin(rows, rows, ids=source_ids, notes=[note])
     skipped = {"": "empty"} if "" in in_source or "" in in_target else {}
     for name in filter(None, dict.fromkeys(source_ids + target_ids)):
         if in_source[name] > 1 or in_target[name] > 1:
@@ -137,17 +143,19 @@ def _join_by_id(source_ids: list[str], target_ids: list[str]) -> Origin:
         raise InputError(f"The ids repeat, as {source_ids[0]!r} does, so they pair no rows. {ID_REMEDY}")
     if len(source_rows) < 2:
         raise InputError(
-            f"The files share fewer than 2 unique ids (the first are {source_ids[0]!r} and "
-            f"{target_ids[0]!r}). "
-            f"{ID_REMEDY} If the ids differ by design, list which belong together with --pairs (data.pairs)."
+            f"The files share fewer than 2 unique ids. The first are {source_ids[0]!r} and "
+            f"{target_ids[0]!r}. {ID_REMEDY} "
+            "If the ids differ by design, list which belong together with --pairs (data.pairs)."
         )
-    ids, places = [source_ids[row] for row in source_rows], {name: row for row, name in enumerate(target_ids)}
-    return Origin(source_rows, np.array([places[name] for name in ids]), ids, _notes_on(skipped), skipped)
+    ids = [source_ids[row] for row in source_rows]
+    places = {name: row for row, name in enumerate(target_ids)}
+    target_rows = np.array([places[name] for name in ids])
+    return Origin(source_rows, target_rows, ids=ids, notes=_notes_on(skipped), skipped=skipped)
 
 
 def _notes_on(skipped: dict[str, str]) -> list[str]:
     notes = []
     for reason, count in Counter(skipped.values()).items():
-        examples = [repr(name) for name, own in skipped.items() if own == reason][:MAX_EXAMPLES]
+        examples = [repr(name) for name in skipped if skipped[name] == reason][:MAX_EXAMPLES]
         notes.append(f"{count} id(s) were left out as {reason}: {', '.join(examples)}.")
     return notes

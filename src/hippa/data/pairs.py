@@ -25,11 +25,9 @@ class Pairs:
 
     def __post_init__(self) -> None:
         if difference := abs(len(self.source) - len(self.target)):
-            cause = (
-                "transposed or cut short"
-                if difference > 1
-                else "off by a row: look for a header or a dropped line"
-            )
+            cause = "off by a row: look for a header or a dropped line"
+            if difference > 1:
+                cause = "transposed or cut short"
             raise InputError(
                 f"The source has {len(self.source)} rows and the target has {len(self.target)}. "
                 f"Give one row per pair on each side, or an id column. A file may be {cause}. "
@@ -52,37 +50,17 @@ class Head:
 
 @dataclass(frozen=True)
 class Origin:
-    """Where in a user's files each pair came from, before any were held out.
-
-    Attributes
-    ----------
-    source_rows, target_rows : ndarray
-        Each pair's row in each file.
-    ids : list of str, optional
-        Each pair's id.
-    notes : list of str
-        What was assumed or left out.
-    skipped : dict
-        The reason for each id that made no pair.
-    digest : str
-        A hash of the files' contents.
-    target_ids : list of str, optional
-        The targets' own ids, where they may differ from `ids`.
-    readings : list of str
-        One line for each side that says what was read.
-    source_names : list of str, optional
-        The source's columns, if it has a named one for each dimension.
-    """
+    """Where in a user's files each pair came from, before any were held out."""
 
     source_rows: np.ndarray
     target_rows: np.ndarray
     ids: list[str] | None
-    notes: list[str]
-    skipped: dict[str, str] = field(default_factory=dict)
-    digest: str = ""
-    target_ids: list[str] | None = None
-    readings: list[str] = field(default_factory=list)
-    source_names: list[str] | None = None
+    notes: list[str]  # What was assumed or left out.
+    skipped: dict[str, str] = field(default_factory=dict)  # The reason for each id that made no pair.
+    digest: str = ""  # A hash of the files' contents.
+    target_ids: list[str] | None = None  # The targets' own ids, where they may differ from `ids`.
+    readings: list[str] = field(default_factory=list)  # One line for each side that says what was read.
+    source_names: list[str] | None = None  # The source's columns, if each dimension has a named one.
 
 
 @dataclass(frozen=True)

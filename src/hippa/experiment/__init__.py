@@ -1,1 +1,1 @@
-"""From a config to tracked runs."""
+"""One job: its settings, its identity, the pipeline that builds it, and its curve."""

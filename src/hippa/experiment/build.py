@@ -1,47 +1,95 @@
 """From a config group's node to its object."""
 
 import inspect
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from hippa.errors import InputError, suggestion
+from hippa.errors import FLAG_WORDS, InputError, refuse_unknown
+from hippa.experiment.settings import Node
+from hippa.experiment.typed import typed
+
+_FLAG_ANNOTATIONS = (bool, bool | None, "bool", "bool | None")
 
 
-def target_of(group: str, node: dict[str, Any]) -> tuple[Any, Collection[str]]:
-    """What the node's `_target_` names, and its arguments."""
-    with _blamed_on(group):
-        target = instantiate({"_target_": node["_target_"], "_partial_": True}).func
-    return target, inspect.signature(target).parameters
+class Part:
+    """A group's node, with its keys checked against the signature of its `_target_`.
 
+    Parameters
+    ----------
+    group : str
+        The node's dotted key.
+    node : dict
+    supplied : collection of str
+        The arguments that the run itself passes to a `_target_` which names them.
+    """
 
-def build(group: str, node: dict[str, Any], /, **offered: Any) -> Any:
-    """Call a group's `_target_` with its keys, and with those of `offered` that it names."""
-    with _blamed_on(group):
-        if "_target_" not in node:
-            raise InputError(f"This option takes no keys, and got {', '.join(node)}. Choose another option.")
-        for key in node.keys() & offered.keys():
-            raise InputError(f"The run itself supplies {key!r}. Remove that key.")
-        # Text goes round Hydra, which would interpolate a path with "${" in it a second time.
-        texts = {
-            key: value for key, value in node.items() if isinstance(value, str) and not key.startswith("_")
+    def __init__(self, group: str, node: Node, supplied: Collection[str] = ()) -> None:
+        self.group = group
+        with _blamed_on(group):
+            if "_target_" not in node:
+                raise InputError(
+                    f"This option takes no keys, and got {', '.join(node)}. Choose another option."
+                )
+            if clashes := sorted(node.keys() & set(supplied)):
+                raise InputError(f"The run itself supplies {clashes[0]!r}. Remove that key.")
+            self.target: Callable[..., Any] = instantiate(
+                {"_target_": node["_target_"], "_partial_": True}
+            ).func
+        self.parameters = inspect.signature(self.target).parameters
+        self._hydra_keys = {key: value for key, value in node.items() if _is_hydras(key)}
+        given = {key: value for key, value in node.items() if not _is_hydras(key)}
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in self.parameters.values()):
+            refuse_unknown(given, self.parameters.keys() - set(supplied), prefix=f"{group}.")
+        self.options = {key: self._typed(key, value) for key, value in given.items()}
+
+    def build(self, defaults: Mapping[str, Any] | None = None, /, **supplied: Any) -> Any:
+        """Call the `_target_`. `defaults` has values for keys that the node leaves at null."""
+        options = self.options | {
+            key: value for key, value in (defaults or {}).items() if self.options.get(key, ...) is None
         }
-        others = {key: value for key, value in node.items() if key not in texts}
-        factory = instantiate({**others, "_partial_": True}, _convert_="all")
-        signature = inspect.signature(factory.func)
-        arguments = texts | {key: value for key, value in offered.items() if key in signature.parameters}
-        takes_any = any(part.kind is part.VAR_KEYWORD for part in signature.parameters.values())
-        for key in () if takes_any else {*texts, *factory.keywords} - set(signature.parameters):
-            known = set(signature.parameters) - set(offered)
-            raise InputError(f"There is no key {key!r}. {suggestion(key, known)}")
-        try:
-            signature.bind(**factory.keywords, **arguments)
-        except TypeError as error:
-            raise InputError(f"{error}. See its keys with `--cfg job`.") from error
-        return factory(**arguments)
+        # Text goes round Hydra, which would interpolate a path with "${" in it a second time.
+        texts = {key: value for key, value in options.items() if isinstance(value, str)}
+        others = {key: value for key, value in options.items() if key not in texts}
+        arguments = texts | {key: value for key, value in supplied.items() if key in self.parameters}
+        with _blamed_on(self.group):
+            factory = instantiate({**self._hydra_keys, **others, "_partial_": True}, _convert_="all")
+            try:
+                inspect.signature(factory).bind(**arguments)
+            except TypeError as error:
+                raise InputError(f"{error}. See its keys with `--cfg job`.") from error
+            return factory(**arguments)
+
+    def check(self, **supplied: Any) -> None:
+        """In place of `build`: call the `_target_`'s own `check`, if any, with what that names."""
+        if check := getattr(self.target, "check", None):
+            wanted = inspect.signature(check).parameters
+            with _blamed_on(self.group):
+                check(**{key: value for key, value in (self.options | supplied).items() if key in wanted})
+
+    def _typed(self, key: str, value: Any) -> Any:
+        if isinstance(value, dict) and "_target_" in value and self._hydra_keys.get("_recursive_", True):
+            nested = Part(f"{self.group}.{key}", value)
+            return nested._hydra_keys | nested.options
+        if value is None or (parameter := self.parameters.get(key)) is None:
+            return value
+        if getattr(self.target, "__module__", "").startswith("hippa."):
+            return typed(f"{self.group}.{key}", value, parameter.annotation)
+        # A user's annotations were never enforced, and may be loose. But "no" must not mean yes there either.
+        is_flag = parameter.annotation in _FLAG_ANNOTATIONS or isinstance(parameter.default, bool)
+        return FLAG_WORDS.get(value.lower(), value) if is_flag and isinstance(value, str) else value
+
+
+def build(group: str, node: Node, /, **supplied: Any) -> Any:
+    """Call a group's `_target_` with its keys, and with those of `supplied` that it names."""
+    return Part(group, node, supplied).build(**supplied)
+
+
+def _is_hydras(key: str) -> bool:
+    return key in ("_target_", "_args_", "_convert_", "_partial_", "_recursive_")
 
 
 @contextmanager
@@ -49,11 +97,8 @@ def _blamed_on(group: str) -> Iterator[None]:
     try:
         yield
     except InstantiationException as error:
-        cause = (
-            error.__cause__
-            if isinstance(error.__cause__, InputError | TypeError)
-            else str(error).splitlines()[0]
-        )
+        has_plain_cause = isinstance(error.__cause__, InputError | TypeError)
+        cause = error.__cause__ if has_plain_cause else str(error).splitlines()[0]
         raise InputError(f"{group}: {cause}") from error
     except InputError as error:
         raise InputError(f"{group}: {error}") from error

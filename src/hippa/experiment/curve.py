@@ -43,12 +43,21 @@ class CurveObserver:
     """
 
     def __init__(
-        self, data: Dataset, task: Task, metrics: list[Metric], stop_at: float | None, on_row: OnRow
+        self,
+        data: Dataset,
+        task: Task,
+        *,
+        metrics: list[Metric],
+        stop_at: float | None = None,
+        on_row: OnRow | None = None,
     ) -> None:
         self._data, self._task, self._metrics = data, task, metrics
-        self._stop_at, self._on_row, self._due_at = stop_at, on_row, 0.0
-        clean, dtype = data.test if data.truth is None else data.train, task.start.cpu().numpy().dtype
-        self._clean = clean and Pairs(clean.source.astype(dtype), clean.target.astype(dtype))
+        self._stop_at = stop_at
+        self._on_row = on_row
+        self._due_at = 0.0
+        clean = data.test if data.truth is None else data.train
+        dtype = task.start.cpu().numpy().dtype
+        self._clean = Pairs(clean.source.astype(dtype), clean.target.astype(dtype)) if clean else None
         self.curve: list[Row] = []
         self.thinned: list[Row] = []
 
@@ -56,7 +65,8 @@ class CurveObserver:
         row = self._record(x, progress, is_due=self._is_due(progress))
         if row is self.thinned[-1]:
             self._due_at = time.monotonic() + SECONDS
-            self._on_row(row)
+            if self._on_row:
+                self._on_row(row)
         return self._stop_at is not None and row.get("rel_error", inf) <= self._stop_at
 
     def finish(self, result: Result) -> None:
@@ -97,7 +107,9 @@ class CurveObserver:
         if fit is None:
             return {}
         with np.errstate(all="ignore"):  # A solve that is blowing up has its own message.
-            return {own.name: _measured(own, fit) for own in self._metrics if own.is_cheap == cheap}
+            return {
+                metric.name: _measured(metric, fit) for metric in self._metrics if metric.is_cheap == cheap
+            }
 
     def _objective(self, residuals: np.ndarray) -> float:
         return float(self._task.objective(torch.from_numpy(residuals).to(self._task.start)))

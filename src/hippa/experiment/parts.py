@@ -1,15 +1,19 @@
-"""From a job's config to each of its parts. Users' parts need no base class, and are given one here."""
+"""From a job's settings to each of its parts. Users' parts need no base class, and are given one here."""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from hippa.data.pairs import Dataset, Pairs
-from hippa.errors import InputError, check_integer
-from hippa.experiment.build import build, target_of
+from hippa.errors import InputError
+from hippa.experiment.build import Part, build
+from hippa.experiment.settings import Node, Settings
 from hippa.losses import RadialLoss
+from hippa.matching.as_given import as_given
+from hippa.matching.result import Matching
 from hippa.metrics import COSTS, Metric, built_in_metrics
 from hippa.models.affine import Affine
 from hippa.models.base import Model, ProblemChoice, Task
@@ -18,23 +22,24 @@ from hippa.problems.affine import AffineProblem
 from hippa.solvers.batches import OnBatches
 from hippa.solvers.driver import Solver
 from hippa.solvers.staged import Staged
+from hippa.utils.progress import ignore_progress
+from hippa.utils.torch_state import require_float64
 
-DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # Every curve has these, so no metric may take their names.
 CURVE_KEYS = (*COSTS, "objective")
 
 
-def prototype(dtype: str, device: str) -> Tensor:
+def prototype(settings: Settings) -> Tensor:
     """A tensor of the dtype and on the device that a job computes in."""
-    if dtype not in DTYPES:
-        raise InputError(f"dtype must be float32 or float64, got {dtype!r}.")
     try:
-        return torch.zeros(1, dtype=DTYPES[dtype], device=device)
+        like = torch.zeros(1, device=settings.device)
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
-        raise InputError(f"The device {device!r} is not available. Use device=cpu.") from error
+        raise InputError(f"The device {settings.device!r} is not available. Use device=cpu.") from error
+    require_float64(like)
+    return like.to(getattr(torch, settings.dtype))
 
 
-def stand_in_for(device: str) -> str:
+def stand_in_for(device: int | str) -> str:
     """The CPU, for a check on a machine that may lack the device. Its name must still be valid."""
     try:
         torch.device(device)
@@ -43,15 +48,24 @@ def stand_in_for(device: str) -> str:
     return "cpu"
 
 
-def build_model(node: dict[str, Any] | None, pairs: Pairs, seed: int) -> Model:
+def match_rows(node: Node, pairs: Pairs, rng: np.random.Generator, *, is_check: bool) -> Matching:
+    """Run the chosen matcher. It may be most of a job's work, so a check only tests its arguments."""
+    supplied = {"source": pairs.source, "target": pairs.target, "rng": rng, "tell": ignore_progress}
+    matcher = Part("weighting", node, supplied)
+    if not is_check:
+        return matcher.build(**supplied)
+    matcher.check(**supplied)
+    return as_given(pairs.source, pairs.target)
+
+
+def build_model(node: Node | None, pairs: Pairs, seed: int) -> Model:
     """The chosen model. The seed alone decides a network's first weights."""
     if not node:
         return Affine()
+    dims = {"source_dim": pairs.source.shape[1], "target_dim": pairs.target.shape[1]}
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed % 2**64)
-        built = build(
-            "model", node, source_dim=pairs.source.shape[1], target_dim=pairs.target.shape[1], pairs=pairs
-        )
+        built = build("model", node, pairs=pairs, **dims)
     if isinstance(built, nn.Module):
         return Network(built)
     if not isinstance(built, Model):
@@ -61,25 +75,28 @@ def build_model(node: dict[str, Any] | None, pairs: Pairs, seed: int) -> Model:
     return built
 
 
-def problem_choice(node: dict[str, Any]) -> ProblemChoice:
+def problem_choice(node: Node) -> ProblemChoice:
     """The chosen problem, which the model builds once it has the data."""
-    factory, takes = target_of("problem", node)
+    part = Part("problem", node, supplied=["source", "target", "loss", "truth"])
+    # Other models read these two keys alone, so they would pass over any other.
+    has_other_keys = bool(part.options.keys() - {"intercept", "ridge"})
     return ProblemChoice(
-        options=node,
-        build=lambda options, **data: build("problem", options, **data),
-        takes=takes,
-        scale_sample=getattr(factory, "scale_sample", AffineProblem.scale_sample),
-        is_plain_mean=getattr(factory, "is_plain_mean", False),
+        intercept=part.options.get("intercept"),
+        ridge=part.options.get("ridge"),
+        build=part.build,
+        takes=part.parameters,
+        scale_sample=getattr(part.target, "scale_sample", AffineProblem.scale_sample),
+        is_plain_mean=getattr(part.target, "is_plain_mean", False) and not has_other_keys,
     )
 
 
-def loss_maker(node: dict[str, Any] | None, problem: ProblemChoice) -> Callable[..., RadialLoss | None]:
+def loss_maker(node: Node | None, problem: ProblemChoice) -> Callable[..., RadialLoss | None]:
     """What builds the chosen loss, once the residuals that set its scale are known."""
     if node and "loss" not in problem.takes:
         raise InputError("This problem has its own loss, and takes no other. Use loss=none.")
 
-    def make_loss(**offered: Tensor) -> RadialLoss | None:
-        loss = build("loss", node, **offered) if node else None
+    def make_loss(**supplied: Tensor) -> RadialLoss | None:
+        loss = build("loss", node, **supplied) if node else None
         if getattr(loss, "reduction", "mean") != "mean":
             raise InputError("loss.reduction has no effect, since the problem reduces the losses. Remove it.")
         return loss
@@ -92,11 +109,11 @@ def takes_batches(solver: Solver) -> bool:
     return bool(getattr(solver, "takes_batches", False))
 
 
-def fitted_to_task(solver: Solver, task: Task, batch_size: int | None, seed: int) -> Solver:
+def fitted_to_task(solver: Solver, task: Task, settings: Settings) -> Solver:
     """The solver, checked against the task, with the stages of an annealed loss and with mini-batches."""
     if check := getattr(solver, "check", None):
-        check((task.probe or task.problem).evaluate(task.start))
-    if batch_size is not None and not takes_batches(solver):
+        check(task.problem.evaluate(task.start))
+    if settings.batch_size is not None and not takes_batches(solver):
         raise InputError(
             "This optimizer compares the objective's values, and so needs all the rows in every step. "
             "Remove batch_size, or use adam, adam_cosine, subgd or subgd_geometric."
@@ -105,15 +122,15 @@ def fitted_to_task(solver: Solver, task: Task, batch_size: int | None, seed: int
         if task.stages is None:
             raise InputError("An annealed loss needs a loss for each row. Use problem=distillation.")
         solver = Staged(solver, *task.stages)
-    if batch_size is None:
+    if settings.batch_size is None:
         return solver
     if task.sampler is None:
         raise InputError(
             "batch_size needs an objective that is a mean over the rows. Use problem=distillation."
         )
-    size = min(check_integer("batch_size", batch_size), task.sampler.rows)
+    size = min(settings.batch_size, task.sampler.rows)
     task.sampler.on_rows(torch.arange(size)).evaluate(task.start)  # Batch norm refuses a batch of one.
-    return OnBatches(solver, task.sampler, size, seed)
+    return OnBatches(solver, task.sampler, batch_size=size, seed=settings.seed)
 
 
 def is_annealed(loss: RadialLoss | None) -> bool:
@@ -124,24 +141,32 @@ def is_annealed(loss: RadialLoss | None) -> bool:
 def users_metrics(node: Any, data: Dataset) -> list[Metric]:
     """Those that the key `metrics` adds: one `_target_`, or several, each under a key of its own."""
     nodes = [node] if not isinstance(node, dict) or "_target_" in node else list(node.values())
-    metrics, taken = [], {*CURVE_KEYS, *(metric.name for metric in built_in_metrics())}
-    for own in filter(None, nodes):
-        metric = build("metrics", own) if isinstance(own, dict) else own
+    taken = {*CURVE_KEYS, *(metric.name for metric in built_in_metrics())}
+    metrics = []
+    for given in filter(None, nodes):
+        metric = build("metrics", given) if isinstance(given, dict) else given
         if not isinstance(metric, Metric):
             raise InputError(
-                f"metrics: each needs a _target_ that subclasses hippa.metrics.Metric; got {own!r}."
+                f"metrics: each needs a _target_ that subclasses hippa.metrics.Metric; got {given!r}."
             )
-        name = str(getattr(metric, "name", ""))
-        if not name.isidentifier() or name in taken:
-            raise InputError(
-                f"metrics: {type(metric).__name__} needs a `name` of letters, "
-                "digits and underscores that no other "
-                f"metric has, such as 'recall_at_5'; got {name!r}."
-            )
-        if not metric.applies_to(data):
-            raise InputError(
-                f"metrics: {name} does not apply to these data. Remove it, or hold some pairs out."
-            )
+        _check_metric(metric, data, taken)
         metrics.append(metric)
-        taken.add(name)
+        taken.add(metric.name)
     return metrics
+
+
+def _check_metric(metric: Metric, data: Dataset, taken: set[str]) -> None:
+    name = str(getattr(metric, "name", ""))
+    if not name.isidentifier() or name in taken:
+        raise InputError(
+            f"metrics: {type(metric).__name__} needs a `name` of letters, digits and underscores that no "
+            f"other metric has, such as 'recall_at_5'; got {name!r}."
+        )
+    if not metric.applies_to(data):
+        raise InputError(f"metrics: {name} does not apply to these data. Remove it, or hold some pairs out.")
+    try:
+        format(0.5, metric.console_format or "")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"metrics: {name}'s console_format must be like '.3f', or None; got {metric.console_format!r}."
+        ) from error

@@ -1,153 +1,145 @@
-"""config -> data -> corruption -> matching -> task -> solver."""
+"""settings -> data -> corruption -> matching -> task -> solver."""
 
 import math
 import time
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from hippa.align.matching import Matching
 from hippa.data.pairs import Dataset, Pairs
-from hippa.errors import InputError, check_above, check_integer, check_range
+from hippa.errors import InputError
 from hippa.experiment import parts
 from hippa.experiment.build import build
 from hippa.experiment.curve import CurveObserver, OnRow
+from hippa.experiment.settings import Settings
+from hippa.matching.result import Matching
 from hippa.metrics import Metric, built_in_metrics
 from hippa.models.base import Setup, Task
-from hippa.progress import ignore_progress
 from hippa.solvers.driver import Solver, solve
 from hippa.solvers.result import Progress, Result
+from hippa.theory.runs import Findings, compare_rates, predicted_breakdown
+from hippa.utils.seeds import streams
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Trial:
-    """Everything that one run needs.
+    """Everything that one run needs."""
 
-    Attributes
-    ----------
-    data : Dataset
-    corrupted : ndarray
-        The training targets that the solver sees.
-    matching : Matching, optional
-        None if the pairs are taken as given.
-    matching_seconds : float
-    task : Task
-    solver : Solver
-    metrics, users_metrics : list of Metric
-        All that apply to the data, and those of them that the config added.
-    stop_at, max_seconds
-        The relative error and the time at which to stop.
-    resolved : dict
-        The values in force of the keys that the data may decide, by dotted key.
-    warnings : list of str
-    """
-
+    settings: Settings
     data: Dataset
-    corrupted: np.ndarray
-    matching: Matching | None
+    corrupted: np.ndarray  # The training targets that the solver sees.
+    matching: Matching | None  # None if the job has no weighting.
     matching_seconds: float
     task: Task
     solver: Solver
-    metrics: list[Metric]
     users_metrics: list[Metric]
-    stop_at: float | None
-    max_seconds: float
-    resolved: dict[str, Any]
-    warnings: list[str]
 
     @property
-    def problem(self) -> Any:
-        """The task's problem."""
-        return self.task.problem
-
-    @property
-    def x0(self) -> Tensor:
-        """The task's start."""
-        return self.task.start
+    def metrics(self) -> list[Metric]:
+        """Ours that apply to the data, and then those that the config added."""
+        return [metric for metric in built_in_metrics() if metric.applies_to(self.data)] + self.users_metrics
 
     def measure_start(self) -> None:
         """Take a user's metrics once, so that a fault in one shows before any job starts."""
         if self.users_metrics:
-            observer = CurveObserver(self.data, self.task, self.users_metrics, None, lambda row: None)
-            observer(self.x0, Progress(value=0.0, grad_evals=0, seconds=0.0))
+            observer = CurveObserver(self.data, self.task, metrics=self.users_metrics)
+            observer(self.task.start, Progress(value=0.0, grad_evals=0, seconds=0.0))
 
-    def run(self, on_row: OnRow = lambda row: None) -> tuple[Result, CurveObserver]:
+    def run(self, on_row: OnRow | None = None) -> tuple[Result, CurveObserver]:
         """Solve the task. `on_row` gets each row of the curve that has every metric, as it is made."""
-        observer = CurveObserver(self.data, self.task, self.metrics, self.stop_at, on_row)
-        result = solve(self.solver, self.problem, self.x0, observer, max_seconds=self.max_seconds)
+        stop, task = self.settings.stop, self.task
+        observer = CurveObserver(self.data, task, metrics=self.metrics, stop_at=stop.rel_error, on_row=on_row)
+        max_seconds = stop.max_seconds or math.inf
+        result = solve(self.solver, task.problem, task.start, observer=observer, max_seconds=max_seconds)
         observer.finish(result)
         return result, observer
 
+    def resolved(self) -> dict[str, Any]:
+        """The values of the keys that the data may decide. An annealed loss changes them as it runs."""
+        scales = self.task.loss.scales() if self.task.loss else {}
+        resolved = {f"loss.{name}": value for name, value in scales.items()}
+        return resolved | {f"problem.{name}": value for name, value in self.task.resolved.items()}
 
-def assemble(config: dict[str, Any]) -> Trial:
-    """Build a job's parts. Raises `InputError` for any setting, or pairing of settings, that cannot work."""
-    like, seed = parts.prototype(config["dtype"], config["device"]), check_integer("seed", config["seed"], 0)
-    stop_at, max_seconds = _stopping(config["stop"])
-    solver = build("optimizer", config["optimizer"])
-    problem, matcher = parts.problem_choice(config["problem"]), config.get("weighting")
-    # Separate streams, so that no choice of one part changes what another draws.
-    data_rng, corruption_rng, matcher_rng = np.random.default_rng(seed).spawn(3)
-    data = build("data", config["data"], rng=data_rng, for_weighting=bool(matcher))
-    corrupted = build("corruption", config["corruption"], target=data.train.target, rng=corruption_rng)
-    model = parts.build_model(config.get("model"), Pairs(data.train.source, corrupted), seed)
+    def findings(self, curve: list[dict[str, float]]) -> Findings:
+        """What the theory and the matcher say of the run: its final metrics and tags beyond the map's own."""
+        found = compare_rates(self.task.problem, self.solver, curve)
+        constants = self.task.constants()
+        found.tags["theory"] = constants.note
+        if constants.kappa is not None and constants.gamma is not None:
+            found.metrics |= {"kappa": constants.kappa, "gamma": constants.gamma}
+        if self.matching is not None:
+            found.metrics["mismatch_fraction"] = self.matching.share
+            found.metrics["weighting_seconds"] = self.matching_seconds
+        elif self.data.truth is not None and self.task.uses_data_start:
+            found.metrics |= predicted_breakdown(self.task.problem, self.data.train.target, self.corrupted)
+        return found
+
+    def warnings(self, overridden: Collection[str] = ()) -> list[str]:
+        """What the parts have to say, and which of the overridden keys had no effect on this job."""
+        warnings = [*(self.data.origin.notes if self.data.origin else []), *self.task.warnings]
+        if self.settings.corruption.get("ratio") and np.array_equal(self.corrupted, self.data.train.target):
+            warnings.append(
+                "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle, and enough rows."
+            )
+        for key, reason in self._unused_keys().items():
+            if key in overridden:
+                warnings.append(f"{key} has no effect where {reason}.")
+        return warnings + (self.matching.warnings if self.matching else [])
+
+    def _unused_keys(self) -> dict[str, str]:
+        """They are not refused, since a sweep may set one for the sake of its other jobs."""
+        loss, unused = self.settings.loss or {}, {}
+        for key, given in (("quantile", "tau"), ("quantile", "scale"), ("mu_tau", "mu")):
+            if loss.get(key) is not None and loss.get(given) is not None:
+                unused[f"loss.{key}"] = f"loss.{given} is given"
+        if not self.task.uses_data_start:
+            unused["data.start_scale"] = "the model or the weighting has a start of its own"
+        if self.data.truth is None and self.settings.stop.rel_error is not None:
+            unused["stop.rel_error"] = "the true map is unknown, as on real data"
+        return unused
+
+
+def assemble(settings: Settings, *, is_check: bool = False) -> Trial:
+    """Build a job's parts. Raises `InputError` for any setting, or pairing of settings, that cannot work.
+
+    With `is_check` the matcher is not run, and the trial serves only to find such mistakes.
+    """
+    like = parts.prototype(settings)
+    solver = build("optimizer", settings.optimizer)
+    problem = parts.problem_choice(settings.problem)
+    rngs = streams(settings.seed)
+    data = build("data", settings.data, rng=rngs.data, for_weighting=bool(settings.weighting))
+    corrupted = build("corruption", settings.corruption, target=data.train.target, rng=rngs.corruption)
+    pairs = Pairs(data.train.source, corrupted)
+    model = parts.build_model(settings.model, pairs, settings.seed)
 
     matching, started = None, time.perf_counter()
-    if matcher:
+    if settings.weighting:
         problem.require_plain_mean("A weighting")
         if not like.is_cpu:
             raise InputError("A weighting needs device=cpu. Use that, or weighting=none.")
-        offered = {
-            "source": data.train.source,
-            "target": corrupted,
-            "rng": matcher_rng,
-            "tell": ignore_progress,
-        }
-        matching = build("weighting", matcher, **offered)
+        matching = parts.match_rows(settings.weighting, pairs, rngs.matcher, is_check=is_check)
     matching_seconds = time.perf_counter() - started
 
-    make_loss = parts.loss_maker(config["loss"], problem)
-    task = model.pose(Setup(data, corrupted, matching, problem, make_loss, like, parts.takes_batches(solver)))
-    solver = parts.fitted_to_task(solver, task, config.get("batch_size"), seed)
-    added = parts.users_metrics(config.get("metrics"), data)
-    metrics = [metric for metric in built_in_metrics() if metric.applies_to(data)] + added
-    warnings = _data_warnings(config, data, corrupted) + (matching.warnings if matching else [])
+    setup = Setup(
+        data=data,
+        target=corrupted,
+        matching=matching,
+        problem=problem,
+        make_loss=parts.loss_maker(settings.loss, problem),
+        like=like,
+        allows_noise=parts.takes_batches(solver),
+    )
+    task = model.task(setup)
     return Trial(
-        data,
-        corrupted,
-        matching,
-        matching_seconds,
-        task,
-        solver,
-        metrics,
-        added,
-        stop_at,
-        max_seconds,
-        _resolved(task),
-        warnings,
+        settings=settings,
+        data=data,
+        corrupted=corrupted,
+        matching=matching,
+        matching_seconds=matching_seconds,
+        task=task,
+        solver=parts.fitted_to_task(solver, task, settings),
+        users_metrics=parts.users_metrics(settings.metrics, data),
     )
-
-
-def _stopping(stop: dict[str, Any]) -> tuple[float | None, float]:
-    error, seconds = stop["rel_error"], stop.get("max_seconds")
-    return (
-        None if error is None else check_range("stop.rel_error", error),
-        math.inf if seconds is None else check_above("stop.max_seconds", seconds),
-    )
-
-
-def _data_warnings(config: dict[str, Any], data: Dataset, corrupted: np.ndarray) -> list[str]:
-    warnings = list(data.origin.notes) if data.origin else []
-    if config["corruption"].get("ratio") and np.array_equal(corrupted, data.train.target):
-        warnings.append(
-            "corruption.ratio changed no row. It needs a kind, as in corruption=shuffle, and enough rows."
-        )
-    return warnings
-
-
-def _resolved(task: Task) -> dict[str, Any]:
-    scales = task.loss.scales() if task.loss else {}
-    return {f"loss.{name}": value for name, value in scales.items()} | {
-        f"problem.{name}": value for name, value in task.resolved.items()
-    }

@@ -28,7 +28,10 @@ def choices_in(text: str) -> dict[str, str]:
 
 
 def register(values: Mapping[str, Any]) -> list[str]:
-    """Make these values a primary config, with the platform's keys. Returns the flags that choose it."""
+    """Make these values a primary config, and return the flags that choose it.
+
+    They get the platform's keys, unless they have a defaults list of their own.
+    """
     node = OmegaConf.create({"defaults": ["platform", "_self_"], **values})
     ConfigStore.instance().store(NAME, node, provider="hippa")
     return ["--config-name", NAME]

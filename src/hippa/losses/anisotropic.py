@@ -37,6 +37,10 @@ class Anisotropic(KinkedLoss):
 
     `q` maps unit vectors along the last dimension to weights of at least 1, and is smooth.
     `profile` and `weight` describe the radial factor alone.
+
+    References
+    ----------
+    The paper's Proposition 10.
     """
 
     isotropic = False

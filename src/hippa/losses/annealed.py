@@ -17,6 +17,10 @@ class AnnealedWelsch(Welsch):
 
     That quantile stands for the noise of the right pairs. Once the scale meets it, a last stage at
     twice the scale gives those pairs their weight back, as the second step of an MM-estimate does.
+
+    References
+    ----------
+    Yohai (1987). High breakdown-point and high efficiency robust estimates for regression.
     """
 
     def __init__(
@@ -33,15 +37,16 @@ class AnnealedWelsch(Welsch):
     ) -> None:
         scale = quantile_scale(residual_norms, quantile, "scale") if scale is None else scale
         super().__init__(scale, reduction=reduction, dim=dim)
-        rows, columns = source.shape
-        rank = round(check_range("floor_quantile", floor_quantile, 0, 1) * rows)
-        self._floor_rank = min(max(rank, ROWS_PER_COLUMN * columns), rows)
+        self._floor_quantile = check_range("floor_quantile", floor_quantile, high=1)
+        self._least_rank = ROWS_PER_COLUMN * source.shape[1]
         self.stages_left = check_integer("stages", stages) - 1
 
     def anneal(self, residual_norms: Tensor) -> bool:
         if not self.stages_left:
             return False
-        scale = max(self.scale / 2, float(residual_norms.detach().kthvalue(self._floor_rank).values))
+        rows = len(residual_norms)
+        rank = min(max(round(self._floor_quantile * rows), self._least_rank), rows)
+        scale = max(self.scale / 2, float(residual_norms.detach().kthvalue(rank).values))
         if scale > LEAST_SHRINKAGE * self.scale:
             self.scale, self.stages_left = 2 * self.scale, 0
         else:

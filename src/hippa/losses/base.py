@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, check_above, check_range, suggestion
+from hippa.errors import InputError, check_above, check_range, refuse_unknown
 from hippa.losses.constants import Constants, unproved
+from hippa.utils.torch_state import has_float64, is_autocast
 
 Loss = TypeVar("Loss")
 Dims = int | tuple[int, ...]
@@ -100,16 +101,16 @@ class RadialLoss(torch.nn.Module, ABC):
                 f"prediction and target need one shape, got {tuple(prediction.shape)} "
                 f"and {tuple(target.shape)}."
             )
-        device, given = prediction.device.type, torch.promote_types(prediction.dtype, target.dtype)
-        is_autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        if is_autocast or not (given.is_floating_point or given.is_complex):
+        given = torch.promote_types(prediction.dtype, target.dtype)
+        in_autocast = is_autocast(prediction.device)
+        if in_autocast or not (given.is_floating_point or given.is_complex):
             given = torch.promote_types(given, torch.float32)
-        wide = torch.promote_types(given, torch.float32 if device == "mps" else torch.float64)
+        wide = torch.promote_types(given, torch.float64 if has_float64(prediction) else torch.float32)
         residuals = self._as_rows(prediction.to(wide) - target)
         if mask is not None:
             mask = _checked_mask(mask, residuals)
             residuals = torch.where(mask[..., None], residuals, 0)  # Multiplying would keep the NaN.
-        with torch.autocast(device, enabled=False) if is_autocast else nullcontext():
+        with torch.autocast(prediction.device.type, enabled=False) if in_autocast else nullcontext():
             losses = self._each_of_wide(residuals, given)
         losses = losses if mask is None else torch.where(mask, losses, 0)
         if self.reduction == "mean":
@@ -137,7 +138,9 @@ class RadialLoss(torch.nn.Module, ABC):
 
     def extra_repr(self) -> str:
         words = [f"{name}={value:g}" for name, value in self.scales().items()]
-        return ", ".join(words + [f"dim={self.dim}"] * (self.dim != -1))
+        if self.dim != -1:
+            words.append(f"dim={self.dim}")
+        return ", ".join(words)
 
 
 def _checked_mask(mask: Tensor, residuals: Tensor) -> Tensor:
@@ -170,9 +173,8 @@ class ScaledLoss(RadialLoss):
         cls, residual_norms: Tensor, quantile: float, scale: float | None = None, **options: Any
     ) -> Self:
         """The loss with the given scale, or else with a quantile of the residual norms."""
-        return _built(
-            cls, quantile_scale(residual_norms, quantile, "scale") if scale is None else scale, **options
-        )
+        scale = quantile_scale(residual_norms, quantile, "scale") if scale is None else scale
+        return _built(cls, scale, **options)
 
     def scales(self) -> dict[str, float]:
         return {"scale": self.scale}
@@ -233,6 +235,5 @@ class KinkedLoss(RadialLoss):
 def _built(kind: type[Loss], *scales: float, **options: Any) -> Loss:
     known = inspect.signature(kind).parameters
     if not any(part.kind is part.VAR_KEYWORD for part in known.values()):
-        for name in options.keys() - known.keys():
-            raise InputError(f"There is no key {name!r}. {suggestion(name, [*known, 'quantile'])}")
+        refuse_unknown(options, [*known, "quantile"])
     return kind(*scales, **options)

@@ -7,7 +7,12 @@ from hippa.losses.constants import Constants, unproved
 
 
 class SQC(KinkedLoss):
-    """min(r, tau) + mu r^2. Past `tau`, only the weak quadratic term pulls on a row."""
+    """min(r, tau) + mu r^2. Past `tau`, only the weak quadratic term pulls on a row.
+
+    References
+    ----------
+    The paper's Proposition 7.
+    """
 
     def profile(self, r: Tensor) -> Tensor:
         return r.clamp_max(self.tau) + self.mu * r.square()

@@ -1,4 +1,13 @@
-"""The losses that the paper compares with, in its normalization. Below, c is the scale."""
+"""The losses that the paper compares with, in its normalization. Below, c is the scale.
+
+References
+----------
+Huber (1964). Robust estimation of a location parameter.
+Charbonnier, Blanc-Feraud, Aubert and Barlaud (1997). Deterministic edge-preserving regularization in computed
+imaging. This has the pseudo-Huber loss.
+Holland and Welsch (1977). Robust regression using iteratively reweighted least-squares. This has the Cauchy
+and Welsch losses.
+"""
 
 import torch
 from torch import Tensor

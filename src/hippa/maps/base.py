@@ -1,7 +1,7 @@
 """What every fitted map can do. This file is copied into served models, so it imports only NumPy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,21 +15,45 @@ class Map(ABC):
     Attributes
     ----------
     kind : str
-        Its name in a saved file.
+        Its name in a saved file, and that of its module in `hippa.maps`.
     source_dim, target_dim : int
+    source_columns : list of str, optional
+        The names of the columns that it was fitted on. A data frame's columns are then taken by name.
     """
 
     kind: ClassVar[str]
     format_version: ClassVar[int] = 2
     source_dim: int
     target_dim: int
+    source_columns: list[str] | None = None
 
     def __call__(self, vectors: Any) -> np.ndarray:
-        """Map the rows of an array."""
-        vectors = np.asarray(vectors)
+        """Map the rows of an array or a data frame."""
+        vectors = np.asarray(self.by_name(vectors))
         if vectors.ndim != 2 or vectors.shape[1] != self.source_dim:
             raise ValueError(f"The map takes rows of {self.source_dim} numbers, got shape {vectors.shape}.")
         return self.transform(vectors)
+
+    def by_name(self, vectors: Any) -> Any:
+        """A data frame's columns in the order of the fit. Anything else stays as it is."""
+        names = list(getattr(vectors, "columns", []))
+        order = self.column_order([str(name) for name in names])
+        return vectors if order is None else vectors[[names[place] for place in order]]
+
+    def column_order(self, names: Sequence[str]) -> list[int] | None:
+        """Where each column of the fit stands among these, or None if names do not tell."""
+        if not (self.source_columns and names) or list(names) == self.source_columns or are_numbered(names):
+            return None
+        places = {name: place for place, name in enumerate(names)}
+        missing = [name for name in self.source_columns if name not in places]
+        if are_numbered(self.source_columns) and missing == self.source_columns:
+            return None
+        if missing:
+            raise ValueError(
+                f"The adapter was fitted on named columns, and this table lacks {missing[:5]}. "
+                "Give it the columns of the fit, or a bare array in their order."
+            )
+        return [places[name] for name in self.source_columns]
 
     @abstractmethod
     def transform(self, vectors: np.ndarray) -> np.ndarray:
@@ -47,3 +71,8 @@ class Map(ABC):
     def affine_parts(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The weight and the bias, if the map is affine."""
         return None
+
+
+def are_numbered(names: Sequence[str]) -> bool:
+    """Whether the names only count the columns, as in a data frame made from a bare array."""
+    return list(names) == [str(place) for place in range(len(names))]

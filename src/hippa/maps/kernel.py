@@ -6,7 +6,7 @@ import numpy as np
 
 from hippa.maps.base import Arrays, Map
 
-# So many rows' kernel values are held at once.
+# Rows whose kernel values are held at once: 50 MB with the most landmarks.
 BLOCK_ROWS = 2048
 
 

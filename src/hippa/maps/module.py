@@ -10,9 +10,10 @@ from torch import nn
 from hippa.errors import InputError
 from hippa.maps.base import Arrays, Map
 from hippa.networks import NETWORKS
+from hippa.utils.torch_state import plain_torch
 
 STATE = "state."
-BATCH_ROWS = 4096
+BATCH_ROWS = 4096  # Rows whose activations are held at once.
 
 
 class ModuleMap(Map):
@@ -36,24 +37,22 @@ class ModuleMap(Map):
     def transform(self, vectors: np.ndarray) -> np.ndarray:
         like = next(self.module.parameters())
         batches = np.array_split(vectors, len(vectors) // BATCH_ROWS + 1)
-        outputs = [self.module(torch.from_numpy(batch.astype(np.float64)).to(like)) for batch in batches]
+        with plain_torch(like.device):
+            outputs = [self.module(torch.from_numpy(batch.astype(np.float64)).to(like)) for batch in batches]
         return torch.cat(outputs).cpu().numpy()
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         network = {"name": type(self.module).__name__}
         if type(self.module) in NETWORKS.values():
             network["arguments"] = self.module.arguments  # type: ignore[assignment]
-        arrays = {
-            "network": np.array(json.dumps(network)),
-            "dims": np.array([self.source_dim, self.target_dim]),
-        }
-        return arrays | {
-            STATE + name: value.cpu().numpy() for name, value in self.module.state_dict().items()
-        }
+        state = {STATE + name: value.cpu().numpy() for name, value in self.module.state_dict().items()}
+        dims = np.array([self.source_dim, self.target_dim])
+        return {"network": np.array(json.dumps(network)), "dims": dims, **state}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, module: nn.Module | None = None) -> Self:
-        network, (source_dim, target_dim) = json.loads(str(arrays["network"])), arrays["dims"].tolist()
+        network = json.loads(str(arrays["network"]))
+        source_dim, target_dim = arrays["dims"].tolist()
         if not isinstance(module, nn.Module | None):
             raise InputError(f"give an instance of your network, as in Student(64, 128); got {module!r}.")
         if module is None and "arguments" not in network:

@@ -1,82 +1,92 @@
-"""`model=affine`."""
+"""`model=affine`: W z + b."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.align.matching import Matching
-from hippa.align.weighted import WeightedDistillation, scale_sample
 from hippa.errors import InputError
-from hippa.losses.constants import unproved
-from hippa.maps import AffineMap
-from hippa.models.base import Model, Setup, Task
-from hippa.numerics import as_tensor
-from hippa.problems.base import Sampler, Stages
+from hippa.losses import Huber, RadialLoss
+from hippa.maps import AffineMap, Map
+from hippa.matching.result import Matching
+from hippa.models.base import DirectModel, Setup, Task
+from hippa.models.weighted import WeightedDistillation, precision_for
+from hippa.solvers.minimize import minimize
+from hippa.utils.numerics import as_tensor
+
+# Retrieval gains from less shrinkage than minimizes the squared error, and R^2 hardly suffers.
+RIDGE_SHARE = 0.5
 
 
-class Affine(Model):
+class Affine(DirectModel):
     """The paper's map, under any of its problems."""
 
-    def pose(self, setup: Setup) -> Task:
-        is_real = setup.data.truth is None
-        automatic = {"intercept": is_real, "ridge": None if is_real else 0.0}
-        options = {
-            key: automatic.get(key) if value is None else value
-            for key, value in setup.problem.options.items()
-        }
-        if setup.matching is None:
-            return _task_as_given(setup, options)
-        return _weighted_task(setup, setup.matching, options)
+    def fit(self, matching: Matching) -> Map:
+        """One HiPPA step on the weighted Huber loss. The matching's own map is already near the minimum."""
+        loss = Huber.calibrated(matching.scale_sample(), quantile=0.5)
+        task = _weighted_task(matching, loss, intercept=True, ridge=None, dtype=matching.model.fit.x.dtype)
+        return task.to_map(minimize(task.problem, task.start, max_steps=1).x)
+
+    def task(self, setup: Setup) -> Task:
+        ridge = setup.problem.ridge
+        if ridge is None and setup.data.truth is not None:  # Generated data have no noise to overfit.
+            ridge = 0.0
+        if (matching := setup.matching) is None:
+            return _unweighted_task(setup, ridge)
+        loss = setup.make_loss(residual_norms=matching.scale_sample(), source=matching.model.fit.x)
+        dtype, warnings = precision_for(matching, setup.like)
+        task = _weighted_task(matching, loss, intercept=setup.intercept, ridge=ridge, dtype=dtype)
+        return replace(task, warnings=warnings)
 
 
-def _task_as_given(setup: Setup, options: dict[str, Any]) -> Task:
+def _unweighted_task(setup: Setup, ridge: float | None) -> Task:
     data, choice = setup.data, setup.problem
-    source, target, _ = setup.training_pairs()
-    weight = as_tensor(data.start).to(source)
-    bias = target.mean(0) if options.get("intercept") else target.new_zeros(target.shape[1])
     if "target" not in choice.takes and not np.array_equal(setup.target, data.train.target):
         raise InputError("This problem has no targets to corrupt. Use corruption=none.")
-    loss = setup.make_loss(
-        residual_norms=choice.scale_sample(source @ weight.T + bias - target), source=source
+    source, target, _ = setup.training_pairs()
+    weight = as_tensor(data.start).to(source)
+    has_intercept = setup.intercept and "intercept" in choice.takes
+    bias = target.mean(0) if has_intercept else target.new_zeros(target.shape[1])
+    norms = choice.scale_sample(source @ weight.T + bias - target)
+    loss = setup.make_loss(residual_norms=norms, source=source)
+    problem = choice.build(
+        {"intercept": setup.intercept, "ridge": ridge},
+        source=source,
+        target=target,
+        loss=loss,
+        truth=None if data.truth is None else torch.from_numpy(data.truth).to(source),
     )
-    truth = None if data.truth is None else torch.from_numpy(data.truth).to(source)
-    problem = choice.build(options, source=source, target=target, loss=loss, truth=truth)
     start = problem.pack(weight, bias)
 
     def to_map(x: Tensor) -> AffineMap:
         weight, bias = problem.unpack(x)
         return AffineMap(weight.cpu().numpy(), bias.cpu().numpy())
 
-    constants = partial(problem.constants, start)
-    return Task(
-        problem,
-        start,
-        to_map,
-        loss,
-        problem.objective,
-        constants,
-        problem.resolved(),
-        problem.stages(),
-        problem.sampler(),
-    )
+    task = Task.of(problem, start=start, to_map=to_map, loss=loss)
+    return replace(task, constants=partial(problem.constants, start), uses_data_start=True)
 
 
-def _weighted_task(setup: Setup, matching: Matching, options: dict[str, Any]) -> Task:
-    loss = setup.make_loss(residual_norms=scale_sample(matching), source=matching.model.fit.x)
-    problem = WeightedDistillation(matching, loss, options["intercept"], options["ridge"])
-    return Task(
-        problem,
-        problem.start(),
-        problem.to_map,
-        loss,
-        problem.reference.objective,
-        partial(unproved, "The paper's problem has no weights on the pairs."),
-        problem.reference.resolved(),
-        # The weights have already set the scale by the right pairs' noise, so annealing has nothing to add.
-        Stages(revise=lambda x: False, left=lambda: 0),
-        Sampler(len(problem), problem.on_rows),
-        probe=problem.reference,
+def _weighted_task(
+    matching: Matching, loss: RadialLoss, *, intercept: bool, ridge: float | None, dtype: torch.dtype
+) -> Task:
+    """It starts at the map by which the pairs were judged, and by default follows that map's penalty."""
+    fit = matching.model.fit
+    if not intercept:
+        matching = replace(matching, pairs=matching.pairs.uncentred())
+
+    def automatic_ridge(weights: Tensor) -> float:
+        typical_weight = loss.weight(torch.tensor(matching.model.typical_residual, dtype=torch.float64))
+        return RIDGE_SHARE * fit.penalty * float(typical_weight) / float(matching.fit_weights.sum())
+
+    problem = WeightedDistillation(
+        matching, loss, intercept=intercept, ridge=automatic_ridge if ridge is None else ridge, dtype=dtype
     )
+
+    def to_map(x: Tensor) -> AffineMap:
+        weight, bias = problem.unpack(x)  # In float64 from here, in which a large offset keeps its digits.
+        return matching.pairs.uncentred_map(weight.double().numpy(), bias.double().numpy())
+
+    start = problem.pack(fit.weight.to(dtype), fit.bias.to(dtype))
+    return Task.of(problem, start=start, to_map=to_map, loss=loss)

@@ -3,50 +3,39 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.align.matching import Matching
-from hippa.align.weighted import scale_sample
 from hippa.data.pairs import Dataset
 from hippa.errors import InputError
 from hippa.losses import RadialLoss
-from hippa.losses.constants import Constants
+from hippa.losses.constants import Constants, unproved
 from hippa.maps import Map
-from hippa.numerics import as_tensor
+from hippa.matching.as_given import as_given
+from hippa.matching.result import Matching
 from hippa.problems.affine import AffineProblem
 from hippa.problems.base import Problem, Sampler, Stages
+from hippa.utils.numerics import as_tensor
 
 # A dtype must resolve this share of the data's variation beside their offset.
 RESOLVED_VARIATION = 1e-2
+BEYOND_THE_THEORY = "The paper's theory covers only an unconstrained affine map on unweighted pairs."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ProblemChoice:
-    """The chosen option of the group `problem`.
+    """The chosen option of the group `problem`, with its keys already checked."""
 
-    Attributes
-    ----------
-    options : dict
-        Its keys. None leaves one to the model.
-    build : callable
-        From such options and the data, as keywords, to the problem.
-    takes : collection of str
-        The names of its arguments.
-    scale_sample : callable
-        From residuals to the norms that its loss will see.
-    is_plain_mean : bool
-        Whether it is the mean of a loss over the rows, and so holds for any map and any weights.
-    """
-
-    options: dict[str, Any]
-    build: Callable[..., AffineProblem]
-    takes: Collection[str]
-    scale_sample: Callable[[Tensor], Tensor]
-    is_plain_mean: bool
+    intercept: bool | None  # None leaves it to the model, as it does for the ridge.
+    ridge: float | None
+    build: Callable[..., AffineProblem]  # From the data, and values for the keys that are None.
+    takes: Collection[str]  # The names of its arguments.
+    scale_sample: Callable[[Tensor], Tensor]  # From residuals to the norms that its loss will see.
+    is_plain_mean: bool  # Whether it is the mean loss over the rows, and so suits any map and any weights.
 
     def require_plain_mean(self, needed_by: str) -> None:
         """Refuse a problem that is written for an affine map on unweighted pairs."""
@@ -56,105 +45,113 @@ class ProblemChoice:
             )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Setup:
-    """All that a job has chosen before its model poses the task.
-
-    Attributes
-    ----------
-    data : Dataset
-    target : ndarray
-        The training targets, after corruption.
-    matching : Matching, optional
-        None takes the pairs as given.
-    problem : ProblemChoice
-    make_loss : callable
-        From `residual_norms` and `source` to the chosen loss, or to None.
-    like : Tensor
-        Has the dtype and the device to compute in.
-    allows_noise : bool
-        Whether the solver bears an objective that differs from one pass to the next.
-    """
+    """All that a job has chosen before its model poses the task."""
 
     data: Dataset
-    target: np.ndarray
-    matching: Matching | None
+    target: np.ndarray  # The training targets, after corruption.
+    matching: Matching | None  # None if the job has no weighting.
     problem: ProblemChoice
-    make_loss: Callable[..., Any]
-    like: Tensor
-    allows_noise: bool
+    make_loss: Callable[..., Any]  # From `residual_norms` and `source` to the chosen loss, or to None.
+    like: Tensor  # Has the dtype and the device to compute in.
+    allows_noise: bool  # Whether the solver bears an objective that differs from one pass to the next.
+
+    @cached_property
+    def pairs_to_fit(self) -> Matching:
+        """What a direct fit takes: the matching, or else the pairs as they are given."""
+        return self.matching or as_given(self.data.train.source, self.target)
+
+    @property
+    def intercept(self) -> bool:
+        """`problem.intercept`. By default real data have one, and generated data do not."""
+        return self.data.truth is None if self.problem.intercept is None else self.problem.intercept
 
     def training_pairs(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The sources, the targets to fit them to, and their weights if there is a matching."""
         if self.matching is None:
             return self.to_tensor(self.data.train.source), self.to_tensor(self.target), None
-        source, target = self.matching.pairs.source.array, self.matching.pairs.target.array
         rows = np.flatnonzero(self.matching.fit_weights)
+        source = self.matching.pairs.source.array[rows]
+        target = self.matching.pairs.target.array[self.matching.fit_targets[rows]]
         weights = torch.from_numpy(self.matching.fit_weights[rows]).to(self.like)
-        return self.to_tensor(source[rows]), self.to_tensor(target[self.matching.fit_targets[rows]]), weights
+        return self.to_tensor(source), self.to_tensor(target), weights
 
     def loss_for(self, source: Tensor, target: Tensor) -> Any:
         """The chosen loss, scaled by the matching's residuals, or else by those of the targets' mean."""
         if self.matching is None:
             norms = torch.linalg.vector_norm(target - target.mean(0), dim=1)
         else:
-            norms = scale_sample(self.matching)
+            norms = self.matching.scale_sample()
         return self.make_loss(residual_norms=norms, source=source)
 
     def to_tensor(self, array: np.ndarray) -> Tensor:
         """Refuses data that the dtype would overflow, or whose variation it would round away."""
-        values, dtype = as_tensor(array), str(self.like.dtype).removeprefix("torch.")
-        array, limits = values.numpy(), torch.finfo(self.like.dtype)
+        values = as_tensor(array)
+        array = values.numpy()
+        limits = torch.finfo(self.like.dtype)
         if not np.abs(array).max() <= np.sqrt(limits.max / array.size):
-            raise InputError(f"The data are too large for {dtype}. Rescale them, or set dtype=float64.")
+            raise InputError(
+                f"The data are too large for {limits.dtype}. Rescale them, or set dtype=float64."
+            )
         varying = array[:, np.ptp(array, axis=0) > 0]
         if limits.eps * np.linalg.norm(varying.mean(0)) > RESOLVED_VARIATION * np.linalg.norm(varying.std(0)):
             raise InputError(
-                f"The data's offset hides their variation in {dtype}. Centre them, or set dtype=float64."
+                f"The data's offset hides their variation in {limits.dtype}. "
+                "Centre them, or set dtype=float64."
             )
         return values.to(self.like)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Task:
-    """What is minimized, from which start, and which map a solution stands for.
-
-    Attributes
-    ----------
-    problem : Problem
-    start : Tensor
-    to_map : callable
-        From the problem's variable to a `Map`.
-    loss : RadialLoss, optional
-    objective : callable
-        The problem's value for given residuals.
-    constants : callable
-        What the paper proves of the problem.
-    resolved : dict
-        The values in force of the problem's keys that were left to the data.
-    stages : Stages, optional
-        For an annealed loss.
-    sampler : Sampler, optional
-        For mini-batches.
-    probe : Problem, optional
-        A problem like it on which a pass is short, for checking the solver.
-    """
+    """What is minimized, from which start, and which map a solution stands for."""
 
     problem: Problem
     start: Tensor
     to_map: Callable[[Tensor], Map]
     loss: RadialLoss | None
-    objective: Callable[[Tensor], Tensor]
-    constants: Callable[[], Constants]
-    resolved: dict[str, Any] = field(default_factory=dict)
-    stages: Stages | None = None
-    sampler: Sampler | None = None
-    probe: Problem | None = None
+    objective: Callable[[Tensor], Tensor]  # The problem's value for given residuals.
+    constants: Callable[[], Constants] = field(default_factory=lambda: partial(unproved, BEYOND_THE_THEORY))
+    resolved: dict[str, Any] = field(default_factory=dict)  # The problem's keys, as the data decided them.
+    stages: Stages | None = None  # For an annealed loss.
+    sampler: Sampler | None = None  # For mini-batches.
+    uses_data_start: bool = False  # Whether it begins at the data set's own first map.
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        problem: AffineProblem,
+        *,
+        start: Tensor,
+        to_map: Callable[[Tensor], Map],
+        loss: RadialLoss | None,
+    ) -> "Task":
+        """The task of a problem that is affine in its variable, and so knows the rest itself."""
+        return cls(
+            problem=problem,
+            start=start,
+            to_map=to_map,
+            loss=loss,
+            objective=problem.objective,
+            resolved=problem.resolved(),
+            stages=problem.stages(),
+            sampler=problem.sampler(),
+        )
 
 
 class Model(ABC):
     """A family of maps. A plain `torch.nn.Module` needs no subclass of this."""
 
     @abstractmethod
-    def pose(self, setup: Setup) -> Task:
+    def task(self, setup: Setup) -> Task:
         """The task of fitting such a map. Raises `InputError` for a choice that it cannot honour."""
+
+
+class DirectModel(Model):
+    """A model that can also be fitted with no choice of loss or optimizer, as the aligner needs."""
+
+    @abstractmethod
+    def fit(self, matching: Matching) -> Map:
+        """The map for the matching's weighted pairs. It reads them in blocks, since they may be millions."""

@@ -1,21 +1,21 @@
 """Any `torch.nn.Module` as a model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from hippa.errors import InputError, check_range
-from hippa.losses.constants import unproved
+from hippa.losses import RadialLoss
+from hippa.maps import Map
 from hippa.maps.module import ModuleMap
 from hippa.models.base import Model, Setup, Task
 from hippa.networks import Standardized
 from hippa.problems.base import Sampler, Stages
 from hippa.problems.module import ModuleDistillation
 
-# A solver is checked on so many rows.
-PROBED_ROWS = 64
 # The default weight decay is this over the number of rows, as a fixed prior would be. Without it a network
 # learns the wrong pairs by heart under any loss. On the digits, values from 1 to 4 do equally well.
 RIDGE_ROWS = 2.0
@@ -27,43 +27,61 @@ class Network(Model):
 
     module: nn.Module
 
-    def pose(self, setup: Setup) -> Task:
+    def task(self, setup: Setup) -> Task:
         setup.problem.require_plain_mean("A network")
-        if setup.problem.options.get("intercept") is not None:
+        if setup.problem.intercept is not None:
             raise InputError("A network has its own biases, so problem.intercept has no effect. Remove it.")
-        source, target, weights = setup.training_pairs()
-        if (ridge := setup.problem.options.get("ridge")) is None:
+        pairs = setup.training_pairs()
+        source, target, _ = pairs
+        if (ridge := setup.problem.ridge) is None:
             # Only in known units does a default mean anything. Generated data have no noise to overfit.
             is_regularized = isinstance(self.module, Standardized) and setup.data.truth is None
             ridge = RIDGE_ROWS / len(source) if is_regularized else 0.0
-        task = module_task(self.module, setup, source, target, weights, check_range("problem.ridge", ridge))
+        to_map = partial(ModuleMap, source_dim=source.shape[1], target_dim=target.shape[1])
+        task = module_task(self.module, setup, pairs=pairs, to_map=to_map, ridge=ridge)
         return replace(task, resolved={"ridge": ridge})
 
 
 def module_task(
     module: nn.Module,
     setup: Setup,
-    source: Tensor,
-    target: Tensor,
-    weights: Tensor | None,
+    *,
+    pairs: tuple[Tensor, Tensor, Tensor | None],
+    to_map: Callable[[Any], Map],
+    loss: RadialLoss | None = None,
     ridge: float = 0.0,
 ) -> Task:
-    """The task of training a module on these pairs.
+    """The task of training a module's parameters, from the values that they have.
 
-    The loss's scale does not depend on the module's start.
+    Parameters
+    ----------
+    module : torch.nn.Module
+    setup : Setup
+    pairs : tuple
+        The sources, the targets and the weights, as `setup.training_pairs` gives them.
+    to_map : callable
+        From a trained copy of the module to the map that is judged and stored.
+    loss : RadialLoss, optional
+        By default `setup.loss_for` gives it, with a scale that does not depend on the module's start.
+    ridge : float
+        The weight decay.
     """
-    loss = setup.loss_for(source, target)
+    source, target, weights = pairs
     problem = ModuleDistillation(
-        module, source, target, loss, weights, ridge, repeatable=not setup.allows_noise
+        module,
+        source,
+        target,
+        loss=loss or setup.loss_for(source, target),
+        weights=weights,
+        ridge=check_range("problem.ridge", ridge),
+        repeatable=not setup.allows_noise,
     )
     return Task(
-        problem,
-        problem.start(),
-        lambda x: ModuleMap(problem.trained_module(x), source.shape[1], target.shape[1]),
-        loss,
-        problem.objective,
-        partial(unproved, "The paper's theory covers only an unconstrained affine map."),
-        stages=Stages(problem.anneal, lambda: loss.stages_left),
+        problem=problem,
+        start=problem.start(),
+        to_map=lambda x: to_map(problem.trained_module(x)),
+        loss=problem.loss,
+        objective=problem.objective,
+        stages=Stages(problem.anneal, lambda: problem.loss.stages_left),
         sampler=Sampler(len(source), problem.on_rows),
-        probe=problem.on_rows(torch.arange(min(PROBED_ROWS, len(source)))),
     )

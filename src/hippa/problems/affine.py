@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError
+from hippa.errors import InputError, check_flag
 from hippa.losses.constants import Constants, unproved
-from hippa.numerics import norm
 from hippa.problems.base import Point, Sampler, Stages
+from hippa.utils.numerics import norm
+from hippa.utils.torch_state import require_float64
 
 # Residuals within this many roundings of zero count as an exact fit.
 ROUNDINGS = 100
@@ -32,11 +33,15 @@ class AffineProblem(ABC):
 
     def __init__(self, source: Any, target: Any, intercept: bool, centred: bool = True) -> None:
         source, target = _matrices(source, target)
-        self.intercept, self._width = intercept, source.shape[1]
-        if intercept:
-            self._source_mean, self._target_mean = source.mean(0) * centred, target.mean(0) * centred
+        self.intercept = check_flag("intercept", intercept)
+        self._width = source.shape[1]
+        if self.intercept and centred:
+            self._source_mean, self._target_mean = source.mean(0), target.mean(0)
             # The constant column takes the features' size, so that one step length suits W and b'.
-            self._unit = (centred and float((source - self._source_mean).square().mean().sqrt())) or 1.0
+            self._unit = float((source - self._source_mean).square().mean().sqrt()) or 1.0
+        elif self.intercept:
+            self._source_mean, self._target_mean = torch.zeros_like(source[0]), torch.zeros_like(target[0])
+            self._unit = 1.0
         self.source, self.target = source, target = self.design(source, target)
         self._target_norms = torch.linalg.vector_norm(target, dim=1)
         precision = torch.finfo(target.dtype)
@@ -143,11 +148,9 @@ class AffineProblem(ABC):
 
     def _through_source(self, of_loss: Constants, terms: int, example: int, papers_loss: bool) -> Constants:
         """The constants of a mean of `terms` losses of the residuals, as in that example of the paper."""
-        note = (
-            f"Example {example}."
-            if papers_loss
-            else f"The loss's constants, by the argument of Example {example}."
-        )
+        note = f"Example {example}."
+        if not papers_loss:
+            note = f"The loss's constants, by the argument of Example {example}."
         if (gamma := of_loss.gamma) is None:
             return of_loss
         return self._if_realizable(
@@ -161,12 +164,9 @@ def _matrices(source: Any, target: Any) -> tuple[Tensor, Tensor]:
         for side in (source, target)
     )
     target = target[:, None] if target.ndim == 1 else target
-    if (
-        source.ndim != 2
-        or target.ndim != 2
-        or len(source) != len(target)
-        or not source.numel() * target.numel()
-    ):
+    require_float64(source)
+    are_matrices = source.ndim == target.ndim == 2 and source.numel() > 0 and target.numel() > 0
+    if not are_matrices or len(source) != len(target):
         raise InputError(
             f"Give a source and a target with one row per pair, got shapes {tuple(source.shape)} "
             f"and {tuple(target.shape)}."

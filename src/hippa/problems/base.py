@@ -54,13 +54,10 @@ class Problem(Protocol):
 
 
 class Stages(NamedTuple):
-    """`revise(x)` lets an annealed loss change its scale, and says whether it did.
+    """How an annealed loss revises a problem between solves."""
 
-    `left()` counts what may follow.
-    """
-
-    revise: Callable[[Tensor], bool]
-    left: Callable[[], int]
+    revise: Callable[[Tensor], bool]  # Lets the loss change its scale at x, and says whether it did.
+    left: Callable[[], int]  # How many more solves it may ask for.
 
 
 class Sampler(NamedTuple):

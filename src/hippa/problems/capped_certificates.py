@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from hippa.losses import SQC
-from hippa.numerics import norm, penalty, safe_exp, stiffness
+from hippa.utils.numerics import norm, penalty, safe_exp, stiffness
 
 EPS = torch.finfo(torch.float64).eps
 # Residuals within this many roundings of zero are taken to lie on the kink.

@@ -24,6 +24,8 @@ from hippa.problems.sampling import RowSamples
 BLOCK_ROWS = 2560
 # Source rows, target rows, and their weights if they have any.
 Block = tuple[Tensor, Tensor, Tensor | None]
+# From the rows' weights under the loss to the ridge that suits them.
+RidgeRule = Callable[[Tensor], float]
 
 
 def require_loss(loss: object) -> RadialLoss:
@@ -38,7 +40,12 @@ def require_loss(loss: object) -> RadialLoss:
 
 
 class Distillation(AffineProblem):
-    """h = mean loss(W z + b - t) + ridge ||W||^2 / 2. `ridge=None` chooses it from the data."""
+    """h = mean loss(W z + b - t) + ridge ||W||^2 / 2. `ridge=None` cross-validates it.
+
+    References
+    ----------
+    The paper's Example 8.
+    """
 
     is_plain_mean = True
 
@@ -46,12 +53,17 @@ class Distillation(AffineProblem):
         cls.is_plain_mean = vars(cls).get("is_plain_mean", False)  # A subclass may have another objective.
 
     def __init__(
-        self, source: Any, target: Any, loss: RadialLoss, intercept: bool = False, ridge: float | None = 0.0
+        self,
+        source: Any,
+        target: Any,
+        loss: RadialLoss,
+        intercept: bool = False,
+        ridge: float | RidgeRule | None = 0.0,
     ) -> None:
         super().__init__(source, target, intercept)
         self.loss = require_loss(loss)
-        self._given_ridge = None if ridge is None else check_range("ridge", ridge)
-        self._choose_ridge(self._target_norms)
+        self._given_ridge = ridge if ridge is None or callable(ridge) else check_range("ridge", ridge)
+        self.choose_ridge(self._target_norms)
 
     def objective(self, residuals: Tensor) -> Tensor:
         return self.loss.each(residuals).double().mean()
@@ -59,7 +71,7 @@ class Distillation(AffineProblem):
     def evaluate(self, x: Tensor) -> Point:
         if not self.loss.isotropic:
             return self._with_ridge(super().evaluate(x))
-        point = self.evaluate_blocks(x, self._blocks, len(self.source))
+        point = self.evaluate_blocks(x, self._blocks, total=len(self.source))
         certificates = None
         if type(self.loss) is SQC:  # The exact type, since a subclass may have another profile.
             certificates = CappedCertificates(self.source, self.target, self.loss, self._ridges, x)
@@ -75,11 +87,29 @@ class Distillation(AffineProblem):
     def resolved(self) -> dict[str, Any]:
         return {**super().resolved(), "ridge": self.ridge}
 
+    def residual_norms(self, x: Tensor) -> Tensor:
+        """The norm of each row's residual."""
+        return self.scale_sample(self.residuals(x))
+
+    def choose_ridge(self, residual_norms: Tensor) -> None:
+        """Unless the ridge was given, set the one that suits the loss's weights at these residuals."""
+        ridge = self._given_ridge
+        if callable(ridge):
+            ridge = ridge(self._weights(residual_norms))
+        elif ridge is None:
+            features = self.source[:, : self._width]
+            ridge = cross_validated_ridge(
+                features, self.target, self._weights(residual_norms), self.intercept
+            )
+        self.ridge = ridge
+        self._ridges = self.source.new_zeros(self.source.shape[1], dtype=torch.float64)
+        self._ridges[: self._width] = ridge
+
     def anneal(self, x: Tensor) -> bool:
         """Let the loss change its scale. A ridge that suited the old weights would swamp the new."""
-        norms = self.scale_sample(self.residuals(x))
+        norms = self.residual_norms(x)
         if changed := self.loss.anneal(norms):
-            self._choose_ridge(norms)
+            self.choose_ridge(norms)
         return changed
 
     def stages_left(self) -> int:
@@ -108,12 +138,7 @@ class Distillation(AffineProblem):
     def evaluate_blocks(self, x: Tensor, blocks: Callable[[], Iterable[Block]], total: float) -> Point:
         """The objective under a radial loss, over any blocks of rows that `design` has prepared.
 
-        Parameters
-        ----------
-        blocks : callable
-            Gives the blocks anew for each pass.
-        total : float
-            The number of their rows, or the sum of their weights.
+        `blocks` gives them anew for each pass. `total` is their number of rows, or the sum of their weights.
         """
         self._require_variable(x)
         transposed = x.T.contiguous()  # Both products are faster in this layout.
@@ -136,23 +161,22 @@ class Distillation(AffineProblem):
         def exact_step(p: float, beta: float) -> Tensor:
             return x + quadratic_step(gradient, curvature(), p, beta)
 
-        exact = exact_step if type(self.loss) is MSE else None  # A subclass may have another profile.
-        return self._with_ridge(Point(x, value, gradient, curvature, None, exact, self._whiten, all_norms))
+        point = Point(
+            x,
+            value,
+            gradient,
+            curvature=curvature,
+            exact_step=exact_step if type(self.loss) is MSE else None,  # A subclass may have another profile.
+            precondition=self._whiten,
+            residual_norms=all_norms,
+        )
+        return self._with_ridge(point)
 
     def _with_ridge(self, point: Point) -> Point:
         if not self.ridge:
             return point
         point.gradient[:, : self._width].add_(point.x[:, : self._width], alpha=self.ridge)
         return replace(point, value=point.value + float((self._ridges * point.x.double().square()).sum()) / 2)
-
-    def _choose_ridge(self, norms: Tensor) -> None:
-        ridge = self._given_ridge
-        if ridge is None:
-            features = self.source[:, : self._width]
-            ridge = cross_validated_ridge(features, self.target, self._weights(norms), self.intercept)
-        self.ridge = ridge
-        self._ridges = self.source.new_zeros(self.source.shape[1], dtype=torch.float64)
-        self._ridges[: self._width] = ridge
 
     def _weights(self, norms: Tensor) -> Tensor:
         return self.loss.weight(norms.clamp_min(self._floor))

@@ -14,10 +14,8 @@ from hippa.losses import RadialLoss
 from hippa.problems.base import Point
 from hippa.problems.distillation import require_loss
 
-# The activations of so many rows are held at once.
-BLOCK_ROWS = 8192
-# A module's shapes are checked on so many rows.
-PROBED_ROWS = 4
+BLOCK_ROWS = 8192  # Rows whose activations are held at once.
+PROBED_ROWS = 4  # Rows on which a module's shapes are checked. Batch norm needs more than one.
 
 
 class ModuleDistillation:
@@ -45,45 +43,43 @@ class ModuleDistillation:
         module: nn.Module,
         source: Tensor,
         target: Tensor,
+        *,
         loss: RadialLoss,
         weights: Tensor | None = None,
         ridge: float = 0.0,
         repeatable: bool = True,
     ) -> None:
-        self.module, self.source, self.target, self.loss = (
-            module.to(source),
-            source,
-            target,
-            require_loss(loss),
-        )
+        self.module = module.to(source)
+        self.source, self.target = source, target
+        self.loss = require_loss(loss)
         _require_shapes(self.module, source, target)
-        self._parameters = {name: own for name, own in module.named_parameters() if own.requires_grad}
+        self._parameters = {
+            name: weight for name, weight in module.named_parameters() if weight.requires_grad
+        }
         if not self._parameters:
             raise InputError("The model has no parameters to train. Give it some that require a gradient.")
         self._weights = torch.ones_like(source[:, 0]) if weights is None else weights / weights.mean()
         self.ridge, self._repeatable = ridge, repeatable
         self._is_penalized = torch.cat(
-            [torch.full_like(own, own.ndim > 1).flatten() for own in self._parameters.values()]
+            [torch.full_like(weight, weight.ndim > 1).flatten() for weight in self._parameters.values()]
         )
         self._baseline = self._loss_of_the_mean()
 
     def start(self) -> Tensor:
         """The module's own parameters."""
-        return torch.cat([own.detach().flatten() for own in self._parameters.values()])
+        return torch.cat([weight.detach().flatten() for weight in self._parameters.values()])
 
     def evaluate(self, x: Tensor) -> Point:
         """The objective and its gradient, by backpropagation."""
         variable = x.detach().requires_grad_()
         value = self.ridge * float((x * self._is_penalized).double().square().sum()) / 2
         gradient = self.ridge * x * self._is_penalized
+        blocks = zip(_blocks(self.source), _blocks(self.target), _blocks(self._weights), strict=True)
+        total = len(self.source) * self._baseline
         with torch.enable_grad(), self._training():
-            for source, target, weights in zip(
-                *map(_blocks, (self.source, self.target, self._weights)), strict=True
-            ):
+            for source, target, weights in blocks:
                 residuals = functional_call(self.module, self._unflattened(variable), source) - target
-                part = (weights * self.loss.each(residuals)).double().sum() / (
-                    len(self.source) * self._baseline
-                )
+                part = (weights * self.loss.each(residuals)).double().sum() / total
                 gradient += torch.autograd.grad(part, variable)[0]
                 value += float(part.detach())
         return Point(x, value, gradient)
@@ -113,8 +109,7 @@ class ModuleDistillation:
         trained = deepcopy(self.module)
         for name, value in self._unflattened(x).items():
             trained.get_parameter(name).copy_(value)
-        # Batch norm has also seen the points that a solver tried and refused, so its statistics are taken
-        # anew.
+        # Batch norm has also seen the trial points that a solver refused, so its statistics are taken anew.
         with torch.random.fork_rng(devices=[]):
             torch.optim.swa_utils.update_bn(_blocks(self.source), trained)
         return trained.eval()
@@ -123,10 +118,9 @@ class ModuleDistillation:
         return float((self._weights * self.loss.each(self.target - self.target.mean(0))).mean()) or 1.0
 
     def _unflattened(self, x: Tensor) -> dict[str, Tensor]:
-        parts = x.split([own.numel() for own in self._parameters.values()])
-        return {
-            name: part.view_as(own) for (name, own), part in zip(self._parameters.items(), parts, strict=True)
-        }
+        parts = x.split([weight.numel() for weight in self._parameters.values()])
+        named = zip(self._parameters.items(), parts, strict=True)
+        return {name: part.view_as(weight) for (name, weight), part in named}
 
     @contextmanager
     def _training(self) -> Iterator[None]:

@@ -1,4 +1,9 @@
-"""The appendix's problems: a sum of residual norms, raised to a power theta below 1."""
+"""The appendix's problems: a sum of residual norms, raised to a power theta below 1.
+
+References
+----------
+The paper's Theorem 32, and its Propositions 34 to 36.
+"""
 
 from abc import abstractmethod
 from functools import partial
@@ -10,9 +15,9 @@ from torch import Tensor
 
 from hippa.errors import InputError, check_above
 from hippa.losses.constants import Constants, unproved
-from hippa.numerics import norm
 from hippa.problems.affine import AffineProblem
 from hippa.problems.base import Point
+from hippa.utils.numerics import norm
 
 
 class PowerProblem(AffineProblem):
@@ -48,7 +53,9 @@ class PowerProblem(AffineProblem):
         gradient = slope * (residuals.mul_(weights).T @ self.source)
         majorizer = curvature if weights.shape[1] == 1 else None
         precise = partial(self._evaluate_in_float64, x)
-        return Point(x, psi**self.theta, gradient, majorizer, precondition=self._whiten, in_float64=precise)
+        return Point(
+            x, psi**self.theta, gradient, curvature=majorizer, precondition=self._whiten, in_float64=precise
+        )
 
     def constants(
         self, start: Tensor | None = None, *, kappa: float | None = None, radius: float | None = None
@@ -61,16 +68,10 @@ class PowerProblem(AffineProblem):
         def proved(sigma: float, minimizer: Tensor) -> Constants:
             distance = norm((self.start() if start is None else start) - minimizer) or 1.0
             reach = distance if radius is None else check_above("radius", radius)
-            gamma = (
-                2
-                * (self.theta - chosen)
-                / chosen
-                * (self._share * sigma) ** self.theta
-                * reach ** (self.theta - 2)
-            )
-            return Constants(
-                chosen, gamma, f"Proposition {self._proposition}, within {reach:.4g} of the minimizer.", reach
-            )
+            sharpness = (self._share * sigma) ** self.theta
+            gamma = 2 * (self.theta - chosen) / chosen * sharpness * reach ** (self.theta - 2)
+            note = f"Proposition {self._proposition}, within {reach:.4g} of the minimizer."
+            return Constants(chosen, gamma, note=note, radius=reach)
 
         return self._if_realizable(proved)
 

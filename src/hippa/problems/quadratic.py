@@ -9,13 +9,13 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from hippa.errors import InputError, check_above
-from hippa.numerics import floating, norm, safe_exp, stiffness
+from hippa.utils.numerics import floating, norm, safe_exp, stiffness
 
 # A step may leave this power of the dtype's precision, times the gradient, of the model's gradient.
 RESIDUAL_POWER = 0.6
 # The proximal term is weak if it pulls with less than this share of the gradient.
 WEAK = 1e-3
-FIXED_POINT_SOLVES = 3
+FIXED_POINT_SOLVES = 3  # Each gains three digits on a weak term. More would cost as much as an eigenbasis.
 
 
 def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -> Tensor:
@@ -31,7 +31,7 @@ def quadratic_step(gradient: Tensor, curvature: Tensor, p: float, beta: float) -
     spectrum = spectrum.clamp_min(spectrum[-1] * len(spectrum) * torch.finfo(torch.float64).eps)
     rotated = gradient.double() @ basis
     sizes = torch.linalg.vector_norm(rotated.reshape(-1, len(spectrum)), dim=0)
-    shift = own_stiffness(sizes.cpu().numpy(), spectrum.cpu().numpy(), p, beta)
+    shift = step_stiffness(sizes.cpu().numpy(), spectrum.cpu().numpy(), p, beta)
     return (-(rotated / (spectrum + shift)) @ basis.T).to(gradient.dtype)
 
 
@@ -78,11 +78,11 @@ def quadratic_prox(matrix: Any, x: Any, p: float, beta: float) -> Tensor:
         raise InputError("The matrix has a negative eigenvalue. Give a positive semidefinite one.")
     spectrum, rotated = spectrum.clamp_min(0), x.double() @ basis
     sizes = (spectrum * rotated).abs().cpu().numpy()
-    shift = own_stiffness(sizes, spectrum.cpu().numpy(), check_above("p", p, 1), check_above("beta", beta))
+    shift = step_stiffness(sizes, spectrum.cpu().numpy(), check_above("p", p, 1), check_above("beta", beta))
     return (basis @ (rotated * shift / (spectrum + shift))).to(x.dtype)
 
 
-def own_stiffness(sizes: np.ndarray, eigenvalues: np.ndarray, p: float, beta: float) -> float:
+def step_stiffness(sizes: np.ndarray, eigenvalues: np.ndarray, p: float, beta: float) -> float:
     """lambda, for a gradient with these sizes along H's eigenvectors."""
     if not sizes.any():
         return 1.0

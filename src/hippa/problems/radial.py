@@ -23,7 +23,7 @@ class Radial(AffineProblem):
             raise InputError(
                 "It needs a known map and a radial loss. Use data=synthetic, and loss=mse or sqc."
             )
-        super().__init__(torch.eye(truth.shape[1]).to(truth), truth.T, intercept=False)
+        super().__init__(torch.diag(torch.ones_like(truth[0])), truth.T, intercept=False)
         self.loss = loss
 
     def objective(self, residuals: Tensor) -> Tensor:

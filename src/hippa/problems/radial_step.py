@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from hippa.errors import check_above
-from hippa.numerics import floating, norm
+from hippa.utils.numerics import floating, norm
 
 # Shares of ||x|| at which the model's slope is sampled. A high order lands very near 0.
 _SHARES = np.unique(np.concatenate([np.geomspace(1e-150, 1, 300), np.linspace(0, 1, 2001)[1:]]))

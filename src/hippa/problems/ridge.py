@@ -1,4 +1,9 @@
-"""Choosing a ridge term from the data."""
+"""Choosing a ridge term from the data.
+
+References
+----------
+Golub, Heath and Wahba (1979). Generalized cross-validation as a method for choosing a good ridge parameter.
+"""
 
 import torch
 from torch import Tensor
@@ -16,25 +21,23 @@ def cross_validated_ridge(source: Tensor, target: Tensor, weights: Tensor, inter
     spectrum = spectrum.clamp_min(0)
     energy = (basis.T @ (weighted.T @ target)).square().sum(1)
     total = float(weights @ target.square().sum(1) / rows)
-    return least_gcv_penalty(spectrum, energy, total, rows - int(intercept))
-
-
-def least_gcv_penalty(spectrum: Tensor, energy: Tensor, total: float, rows: float) -> float:
-    """From the Gram matrix's spectrum, the cross-moments' energy along it, and the targets' total."""
-    _, penalty = least_gcv_error(spectrum, energy, total, rows)
+    _, penalty = least_gcv_error(spectrum, energy, total=total, rows=rows - int(intercept))
     return penalty
 
 
-def least_gcv_error(spectrum: Tensor, energy: Tensor, total: float, rows: float) -> tuple[float, float]:
-    """The least generalized cross-validation error, and the penalty that has it."""
+def least_gcv_error(spectrum: Tensor, energy: Tensor, *, total: float, rows: float) -> tuple[float, float]:
+    """The least generalized cross-validation error, and the penalty that has it.
+
+    `spectrum` is the Gram matrix's, `energy` the cross-moments' along it, and `total` that of the targets.
+    """
     if not spectrum.any():
         return total / max(rows, 1) ** 2, 0.0
     # The grid reaches low enough for columns whose units differ by many orders of magnitude.
     penalties = spectrum.mean() * torch.logspace(-14, 3, 69, dtype=torch.float64, device=spectrum.device)
     shifted = spectrum + penalties[:, None]
     explained = (energy * (shifted + penalties[:, None]) / shifted.square()).sum(1)
-    spare_rows = rows - (spectrum / shifted).sum(1)
-    error = (total - explained).clamp_min(0) / spare_rows.square()
+    degrees_of_freedom = rows - (spectrum / shifted).sum(1)
+    error = (total - explained).clamp_min(0) / degrees_of_freedom.square()
     # The estimate is 0 / 0 for a fit that interpolates.
-    error[spare_rows < 1] = torch.inf
+    error[degrees_of_freedom < 1] = torch.inf
     return float(error.min()), float(penalties[error.argmin()])

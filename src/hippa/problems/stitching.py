@@ -17,6 +17,10 @@ class Stitching(AffineProblem):
     """The paper's h([A b]) = H(vec(residuals)): one loss of all residuals, laid out pair after pair.
 
     No row can be told from another inside that one norm, so it is no more robust than least squares.
+
+    References
+    ----------
+    The paper's Example 11.
     """
 
     def __init__(self, source: Any, target: Any, loss: RadialLoss, intercept: bool = True) -> None:

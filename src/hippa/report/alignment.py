@@ -10,15 +10,15 @@ from matplotlib import rc_context
 
 from hippa.align.alignment import Alignment
 from hippa.align.holdout import HeldOut
-from hippa.align.matching import Matching
-from hippa.csv_text import inert
 from hippa.data.pairs import Origin
+from hippa.matching.result import Matching
 from hippa.report import style
 from hippa.report.html import figure_bytes, render
 from hippa.report.table import Entry, Table
+from hippa.utils.csv_text import as_cell
 
 METHODS = {"hippa": "this adapter's method", "ridge": "plain ridge", "kernel": "a kernel map"}
-MOST_SUSPECT = 20
+MOST_SUSPECT = 20  # Pairs that the page lists: about as many as a person would check.
 # A rotation cannot scale, so it suits only sides whose sizes are within this factor.
 MAX_SIZE_RATIO = 2.0
 MEASURES = {
@@ -34,13 +34,13 @@ def pairs_csv(matching: Matching, origin: Origin) -> bytes:
     partners = matching.partner.tolist()
     columns: dict[str, Iterable[object]] = {"row": origin.source_rows.tolist()}
     if ids := origin.ids:
-        columns["id"] = map(inert, ids)
+        columns["id"] = map(as_cell, ids)
     columns["mismatch_probability"] = matching.probability.round(6).tolist()
     columns["flagged"] = matching.flagged.astype(int).tolist()
     columns["partner_row"] = (int(origin.target_rows[row]) if row >= 0 else "" for row in partners)
     if ids:
         columns["partner_id"] = (
-            inert((origin.target_ids or ids)[row]) if row >= 0 else "" for row in partners
+            as_cell((origin.target_ids or ids)[row]) if row >= 0 else "" for row in partners
         )
     columns["score"] = matching.scores.round(4).tolist()
     columns["suspicion"] = matching.suspicion.round(4).tolist()
@@ -53,10 +53,10 @@ def partners_csv(matching: Matching, origin: Origin) -> bytes:
     partners = matching.partner.tolist()
     columns: dict[str, Iterable[object]] = {"row": origin.source_rows.tolist()}
     if origin.ids:
-        columns["id"] = map(inert, origin.ids)
+        columns["id"] = map(as_cell, origin.ids)
     columns["partner_row"] = (row if row >= 0 else "" for row in partners)
     if target_ids := origin.target_ids:
-        columns["partner_id"] = (inert(target_ids[row]) if row >= 0 else "" for row in partners)
+        columns["partner_id"] = (as_cell(target_ids[row]) if row >= 0 else "" for row in partners)
     columns["partner_score"] = _cells(matching.partner_score)
     return _csv(list(columns), zip(*columns.values(), strict=True))
 
@@ -74,22 +74,16 @@ def unpaired_page(alignment: Alignment, origin: Origin, files: Sequence[str]) ->
     """The self-contained page of an alignment without pairs."""
     matching = alignment.matching
     values = {"matching": matching, "model": alignment.model, "files": files, "origin": origin}
-    warnings = [*origin.notes, *matching.warnings, *_size_warnings(alignment)]
+    warnings = _warnings(alignment, origin)
     return render("unpaired.html", **values, verdict=unpaired_verdict(matching), warnings=warnings).encode()
 
 
 def skipped_csv(origin: Origin) -> bytes:
     """Each id that made no pair, and why."""
-    return _csv(["id", "reason"], ((inert(name), reason) for name, reason in origin.skipped.items()))
+    return _csv(["id", "reason"], ((as_cell(name), reason) for name, reason in origin.skipped.items()))
 
 
-def page(
-    alignment: Alignment,
-    origin: Origin,
-    held_out: HeldOut | None,
-    files: Sequence[str],
-    warnings: Sequence[str],
-) -> bytes:
+def page(alignment: Alignment, origin: Origin, *, held_out: HeldOut | None, files: Sequence[str]) -> bytes:
     """The self-contained page of one alignment."""
     rows: list[dict[str, Entry]] = [
         {"map": METHODS[method], **{MEASURES[name]: value for name, value in scores.items()}}
@@ -103,22 +97,23 @@ def page(
         model=alignment.model,
         held_out=held_out,
         files=files,
-        warnings=[*warnings, *_size_warnings(alignment)],
+        warnings=_warnings(alignment, origin),
         quality=Table("", "", "", rows),
         suspects=_most_suspect(alignment.matching, origin),
         histogram=histogram,
     ).encode()
 
 
-def _size_warnings(alignment: Alignment) -> list[str]:
+def _warnings(alignment: Alignment, origin: Origin) -> list[str]:
+    warnings = origin.notes + alignment.matching.warnings
     fit = alignment.matching.model.fit
     smaller, larger = sorted(float(side.norm(dim=1).median()) for side in (fit.x, fit.y))
-    if alignment.model != "orthogonal" or larger <= MAX_SIZE_RATIO * smaller:
-        return []
-    return [
-        "One side's vectors are far longer than the other's, and a rotation cannot scale. "
-        "Normalize both sides first."
-    ]
+    if alignment.model == "orthogonal" and larger > MAX_SIZE_RATIO * smaller:
+        warnings.append(
+            "One side's vectors are far longer than the other's, and a rotation cannot scale. "
+            "Normalize both sides first."
+        )
+    return warnings
 
 
 def _most_suspect(matching: Matching, origin: Origin) -> Table:
@@ -143,13 +138,8 @@ def _histogram(matching: Matching) -> bytes:
     edges = np.linspace(low - 1e-6, high + 1e-6, 70)
     figure, (panel,) = style.grid([""])
     parts = [matching.scores[chosen].clip(low, high) for chosen in (~matching.flagged, matching.flagged)]
-    panel.hist(
-        parts,
-        edges.tolist(),
-        stacked=True,
-        color=["#88CCEE", "#CC6677"],
-        label=["your pairs, kept", "your pairs, flagged"],
-    )
+    labels = ["your pairs, kept", "your pairs, flagged"]
+    panel.hist(parts, edges.tolist(), stacked=True, color=["#88CCEE", "#CC6677"], label=labels)
     expected = np.histogram(shuffled, edges)[0] * len(scores) / len(shuffled)
     panel.stairs(expected, edges, color="black", label="as many shuffled pairs")
     panel.set(xlabel="agreement of the target with its prediction", ylabel="pairs")

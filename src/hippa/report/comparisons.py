@@ -1,4 +1,4 @@
-"""Figures of final results: performance profiles, the p × beta map and breakdown curves."""
+"""Figures of final results: performance profiles, the map over p and beta, and breakdown curves."""
 
 import math
 from collections.abc import Iterator
@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from hippa.metrics import COSTS
-from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, grouped, quality
+from hippa.report.study import Cell, Study, grouped, quality
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
 from hippa.report.summaries import RATIO
 
-P, BETA = "optimizer.p", "optimizer.beta"
+P = "optimizer.p"
+BETA = "optimizer.beta"
 # The limit is derived for targets that belong to other rows.
 MISMATCHES = ("replacement", "shuffle", "shift")
 
@@ -74,7 +75,7 @@ def order_map(study: Study, looks: Looks) -> Iterator[Picture]:
         panel.imshow(costs, cmap="cividis_r", norm=scale, origin="lower", aspect="auto")
         for (row, column), value in np.ndenumerate(costs):
             dark = np.isfinite(value) and scale(value) > 0.45
-            text = "" if np.isnan(value) else "missed" if np.isinf(value) else f"{value:.0f}"
+            text = {"nan": "", "inf": "missed"}.get(str(value), f"{value:.0f}")
             panel.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
         panel.set_xticks(range(len(betas)), betas)
         panel.set_yticks(range(len(orders)), orders)
@@ -106,7 +107,7 @@ def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
                 label = literal(f"predicted limit of {method or 'sqc'}")
                 panel.axvline(median(limits), color=look["color"], linestyle=":", label=label)
         panel.set(xlabel="corruption ratio", ylabel=LABELS[metric])
-        if metric not in HIGHER_IS_BETTER and panel.dataLim.y1 > 0:
+        if not study.higher_is_better(metric) and panel.dataLim.y1 > 0:
             panel.set_yscale("log")
     add_legend(figure)
     caption = "Breakdown curves: the median over seeds, with a band between the quartiles."

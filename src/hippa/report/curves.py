@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, quality
-from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, some_panels
+from hippa.report.study import Cell, Study, quality
+from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
 from hippa.tracking.reader import StoredRun
 
-PAPERS_SEED = "123"
+PAPERS_SEED = "123"  # That of its Figures 1 and 2.
 PAPERS_PLOTS = (
     ("rel_error", "grad_evals"),
     ("clean_mse", "grad_evals"),
@@ -20,33 +20,46 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 
 def median_curves(study: Study, looks: Looks) -> Iterator[Picture]:
-    """Quality against evaluations and against time, over the seeds."""
+    """Quality against evaluations and against time, and each added metric against evaluations."""
+    if study.has("outer_steps"):  # Those runs have the figure of rates.
+        return
+    plots: list[tuple[str, str | None, str]] = [
+        ("evaluations", None, "grad_evals"),
+        ("time", None, "solve_seconds"),
+    ]
+    plots += [(f"of_{metric}", metric, "grad_evals") for metric in study.added_styles if study.has(metric)]
     panels = study.panels(*study.method_axes)
     titles, left_out = some_panels(list(panels))
-    for cost, name in (("grad_evals", "evaluations"), ("solve_seconds", "time")):
-        if not study.has(cost) or study.has("outer_steps"):
-            continue
-        figure, axes = grid(titles)
-        for title, panel in zip(titles, axes, strict=True):
-            ends, metric = [], quality(panels[title])
-            for cell in panels[title]:
-                curves = [_curve(run, metric, cost) for run in cell.finished.values()]
-                if curves := [curve for curve in curves if len(curve[0])]:
-                    x, (low, middle, high) = quartiles(curves)
-                    look = looks[study.method(cell)]
-                    panel.plot(x, middle, **look, markevery=[-1])
-                    panel.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
-                    ends.append(x[-1])
-            _finish(panel, panels[title], metric, cost)
-            if ends and max(ends) > 20 * min(ends) > 0:
-                # Linear near zero, so that the common start stays in view.
-                panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(ends))), linscale=0.5)
-                panel.set_xlim(0, 1.5 * max(ends))
-        add_legend(figure)
-        caption = (
-            "Median over seeds, with a band between the quartiles. A run that has ended keeps its value."
-        )
-        yield Picture(f"curves_{name}", caption + left_out, figure)
+    caption = "Median over seeds, with a band between the quartiles. A run that has ended keeps its value."
+    for name, metric, cost in plots:
+        if study.has(cost):
+            figure, axes = grid(titles)
+            for title, panel in zip(titles, axes, strict=True):
+                cells = panels[title]
+                _draw_medians(
+                    panel, study, cells=cells, looks=looks, metric=metric or quality(cells), cost=cost
+                )
+            add_legend(figure)
+            yield Picture(f"curves_{name}", caption + left_out, figure)
+
+
+def _draw_medians(
+    panel: Axes, study: Study, *, cells: list[Cell], looks: Looks, metric: str, cost: str
+) -> None:
+    ends = []
+    for cell in cells:
+        curves = [_curve(run, metric, cost) for run in cell.finished.values()]
+        if curves := [curve for curve in curves if len(curve[0])]:
+            x, (low, middle, high) = quartiles(curves)
+            look = looks[study.method(cell)]
+            panel.plot(x, middle, **look, markevery=[-1])
+            panel.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
+            ends.append(x[-1])
+    _finish(panel, study, cells=cells, metric=metric, cost=cost)
+    if ends and max(ends) > 20 * min(ends) > 0:
+        # Linear near zero, so that the common start stays in view.
+        panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(ends))), linscale=0.5)
+        panel.set_xlim(0, 1.5 * max(ends))
 
 
 def one_seed(study: Study, looks: Looks) -> Iterator[Picture]:
@@ -63,7 +76,7 @@ def one_seed(study: Study, looks: Looks) -> Iterator[Picture]:
             if seed in cell.finished:
                 x, y = _curve(cell.finished[seed], metric, cost)
                 panel.plot(x, y, **looks[study.method(cell)], markevery=[-1] if len(x) else None)
-        _finish(panel, cells, metric, cost)
+        _finish(panel, study, cells=cells, metric=metric, cost=cost)
     add_legend(figure)
     yield Picture("one_seed", f"The paper's four convergence plots, for seed {seed}.", figure)
 
@@ -82,9 +95,9 @@ def _curve(run: StoredRun, metric: str, cost: str) -> Curve:
     return np.array([costs[step] for step in steps]), np.array([values[step] for step in steps])
 
 
-def _finish(panel: Axes, cells: list[Cell], metric: str, cost: str) -> None:
-    panel.set(xlabel=LABELS[cost], ylabel=LABELS[metric])
-    if metric not in HIGHER_IS_BETTER and panel.dataLim.y1 > 0:
+def _finish(panel: Axes, study: Study, *, cells: list[Cell], metric: str, cost: str) -> None:
+    panel.set(xlabel=LABELS[cost], ylabel=literal(study.label_of(metric)))
+    if not study.higher_is_better(metric) and panel.dataLim.y1 > 0 and panel.dataLim.y0 >= 0:
         panel.set_yscale("log")
     if metric == "rel_error" and float(target := cells[0].setting.get("stop.rel_error", 0)) > 0:
         panel.axhline(float(target), color="grey", linestyle=":", linewidth=1, label="target")

@@ -9,7 +9,8 @@ from matplotlib import rc_context
 from hippa.report import style
 from hippa.report.html import figure_bytes, render
 from hippa.search.comparison import MAIN_MEASURE, METHODS, Comparison, Evaluation
-from hippa.search.measures import CONFIDENCE, LABELS
+from hippa.search.measures import LABELS
+from hippa.utils.intervals import CONFIDENCE
 
 FORMAT_VERSION = 1
 COLOURS = {"old": "#555555", "mapped": "#332288", "reranked": "#44AA99", "new": "#117733"}
@@ -35,11 +36,8 @@ def verdict(evaluation: Evaluation) -> str:
     where = " on documents that it never saw" if comparison is evaluation.unseen else ""
     mapped, old = (comparison.score(method).mean for method in ("mapped", "old"))
     sentence = f"{opening}{where} ({LABELS[MAIN_MEASURE]} {mapped:.3f} against {old:.3f})"
-    if (
-        evaluation.outcome != "better"
-        and "reranked" in comparison.values
-        and comparison.gain("reranked").low > 0
-    ):
+    rerank_wins = "reranked" in comparison.values and comparison.gain("reranked").low > 0
+    if rerank_wins and evaluation.outcome != "better":
         sentence += f", but with a rerank it is better ({comparison.score('reranked').mean:.3f})"
     return sentence + "."
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from matplotlib import rc_context
 
-from hippa.atomic import write_files
 from hippa.errors import InputError
-from hippa.maps.storage import ADAPTER_FILE
+from hippa.maps.adapter import ADAPTER_FILE
 from hippa.report import comparisons, curves, style, theory
 from hippa.report.html import figure_bytes, render
 from hippa.report.study import Study
 from hippa.report.summaries import tables
+from hippa.utils.atomic import write_files
 
 DRAWERS = (
     theory.rates,
@@ -52,7 +52,7 @@ def write_report(studies: Sequence[Study], folder: Path) -> Path:
 
 def _linked_files(page: Path, stems: list[str]) -> set[str]:
     """What an earlier report wrote for these experiments."""
-    text = page.read_text(errors="ignore") if page.is_file() else ""
+    text = page.read_text(encoding="utf-8", errors="ignore") if page.is_file() else ""
     links = re.findall(r'href="(([\w-]+)-\w+\.(?:csv|md|tex|png|pdf))"', text)
     return {name for name, stem in links if stem in stems and "<title>hippa: " in text}
 

@@ -47,11 +47,11 @@ _INCIDENTAL = ("dtype", "device", "threads", "model=affine", "optimizer.inner=ad
 
 def published(setting: dict[str, str]) -> dict[str, Spread]:
     """The paper's values by metric, if the setting is exactly one of its own."""
-    ours = {
-        item
-        for key, value in setting.items()
-        if not (item := f"{key}={value}").startswith(_INCIDENTAL) and not key.endswith("_target_")
-    }
+    targets = [value for key, value in setting.items() if key.endswith("_target_")]
+    if not all(target.startswith("hippa.") for target in targets):  # A user's option under one of our names.
+        return {}
+    items = {f"{key}={value}" for key, value in setting.items() if not key.endswith("_target_")}
+    ours = {item for item in items if not item.startswith(_INCIDENTAL)}
     loss, optimizer, ratio = (setting.get(key, "") for key in ("loss", "optimizer", "corruption.ratio"))
     if loss in RELATIVE_ERROR and ratio in RATIOS:
         theirs = (

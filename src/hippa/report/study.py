@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import inf, isfinite
 
-from hippa.metrics import built_in_metrics
+from hippa.report.style import LABELS
 from hippa.report.table import Entry
+from hippa.tracking.metric_styles import BUILT_IN_STYLES, added_styles
 from hippa.tracking.reader import StoredRun
-from hippa.tracking.record import users_metric_names
+from hippa.tracking.setting import canonical_number, setting_of_params
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
 METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "model", "loss", "weighting")
 # The first of these that the runs have is the measure of a fit.
 QUALITY = ("rel_error", "test_top1", "test_r2", "objective")
-HIGHER_IS_BETTER = tuple(metric.name for metric in built_in_metrics() if metric.higher_is_better)
 
 
 @dataclass
@@ -52,8 +52,11 @@ class Cell:
 
     def _shown(self, axis: str) -> str | None:
         """None if these runs have no such key, and "null" if they left it to be chosen."""
-        logged = any(axis in run.params for run in self.runs.values())
-        return self.setting.get(axis, ("none" if axis in METHOD_GROUPS else "null") if logged else None)
+        if axis in self.setting:
+            return self.setting[axis]
+        if not any(axis in run.params for run in self.runs.values()):
+            return None
+        return "none" if axis in METHOD_GROUPS else "null"
 
     def label(self, axes: Iterable[str]) -> str:
         """Its values along these axes, in words."""
@@ -70,13 +73,14 @@ class Study:
     def __init__(self, name: str, runs: Sequence[StoredRun]) -> None:
         """`runs` come oldest first."""
         self.name = name
+        self.added_styles = added_styles(run.tags for run in runs)
         cells: dict[frozenset[tuple[str, str]], Cell] = {}
         self.superseded: Counter[str] = Counter()
         for index, run in enumerate(runs):
             setting = _setting(run)
             cell = cells.setdefault(frozenset(setting.items()), Cell(setting))
             # Runs that ended before logging anything are not repeats of each other.
-            seed = _canonical(run.params.get("seed", "" if run.params else f"unknown {index}"))
+            seed = canonical_number(run.params.get("seed", "" if run.params else f"unknown {index}"))
             if (other := cell.runs.get(seed)) is not None:
                 if other.status == "FINISHED" and run.status not in ("FINISHED", "FAILED"):
                     run, other = other, run  # An interrupted repeat says nothing, and `resume` skips it.
@@ -98,9 +102,17 @@ class Study:
     @property
     def fit_metrics(self) -> list[str]:
         """Those of our metrics that the runs have, and then those that their configs added."""
-        added = (name for run in self.runs for name in users_metric_names(run.tags))
-        names = dict.fromkeys([*(metric.name for metric in built_in_metrics()), *added])
-        return list(filter(self.has, names))
+        return list(filter(self.has, BUILT_IN_STYLES | self.added_styles))
+
+    def label_of(self, metric: str) -> str:
+        """What titles and axes call the metric."""
+        style = self.added_styles.get(metric)
+        return style.label if style else LABELS.get(metric, metric)
+
+    def higher_is_better(self, metric: str) -> bool:
+        """False for a metric that does not say."""
+        style = (BUILT_IN_STYLES | self.added_styles).get(metric)
+        return style is not None and style.higher_is_better
 
     @property
     def foreign_metrics(self) -> list[str]:
@@ -138,8 +150,9 @@ class Study:
 
 def quality(cells: Sequence[Cell]) -> str:
     """The measure of a fit for these cells: a sweep may mix synthetic and real data."""
-    # A network is judged by its accuracy, where there is one. An affine map's hardly varies.
-    has_network = any(cell.setting.get("model", "affine") != "affine" for cell in cells)
+    # A network is judged by its accuracy, where there is one. That of the other maps hardly varies.
+    targets = [cell.setting["model._target_"] for cell in cells if "model._target_" in cell.setting]
+    has_network = any(not target.startswith("hippa.models.") for target in targets)
     candidates = ("test_accuracy", *QUALITY) if has_network else QUALITY
     return next((metric for metric in candidates if any(cell.values(metric) for cell in cells)), QUALITY[-1])
 
@@ -153,29 +166,13 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
 
 
 def _setting(run: StoredRun) -> dict[str, str]:
-    """The params that the user chose, less the seed.
-
-    Those chosen from the data follow the seed, and added metrics change no result.
-    """
-    ignored = {"seed", "experiment", *run.tags.get("derived_params", "").split(",")}
-    # Runs from before there was a choice of model are affine.
-    params = {"model": "affine", **run.params} if "problem._target_" in run.params else run.params
+    """The params that the user chose. Those from the data follow the seed, and metrics change no result."""
+    ignored = {"experiment", *run.tags.get("derived_params", "").split(",")}
     return {
-        key: _canonical(value)
-        for key, value in params.items()
-        if key not in ignored
-        and key.partition(".")[0] != "metrics"
-        and value != "None"
-        and (key, value) != ("weighting", "none")
+        key: value
+        for key, value in setting_of_params(run.params).items()
+        if key not in ignored and key.partition(".")[0] != "metrics"
     }
-
-
-def _canonical(value: str) -> str:
-    """0, 0.0 and 0e0 are one setting."""
-    try:
-        return value if value.isdigit() else repr(float(value)).removesuffix(".0")
-    except ValueError:
-        return value
 
 
 def _order(value: str) -> tuple[float, str]:

@@ -9,9 +9,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hippa.metrics import built_in_metrics
+from hippa.tracking.metric_styles import BUILT_IN_STYLES
 
-LABELS = {metric.name: metric.label or metric.name for metric in built_in_metrics()} | {
+LABELS = {name: style.label for name, style in BUILT_IN_STYLES.items()} | {
     "objective": "objective",
     "grad_evals": "gradient evaluations",
     "solve_seconds": "seconds",
@@ -27,7 +27,7 @@ RC: dict[Any, Any] = {
     "lines.markersize": 4,
     "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
 }
-MAX_PANELS = 6
+MAX_PANELS = 6  # Two rows, which still fit on a page.
 
 # Paul Tol's "muted" scheme and black, which stay distinct under colour blindness. Markers repeat the cue.
 _COLOURS = "#000000 #332288 #CC6677 #117733 #88CCEE #882255 #DDCC77 #44AA99 #AA4499 #999933".split()  # noqa: SIM905

@@ -1,19 +1,17 @@
 """The tables of a study."""
 
 import math
+import sys
 from collections.abc import Iterator
 from itertools import combinations
 from statistics import fmean, median
 
-import numpy as np
-from scipy import stats
-
 from hippa.metrics import COSTS
 from hippa.report.paper import agrees, published
-from hippa.report.study import HIGHER_IS_BETTER, Cell, Study, quality
-from hippa.report.style import LABELS
+from hippa.report.study import Cell, Study, quality
 from hippa.report.table import Entry, Interval, Spread, Table
 from hippa.report.theory import rates_table
+from hippa.utils.intervals import t_margin
 
 RATIO = "corruption.ratio"
 ALIGNMENT_METRICS = ("mismatch_fraction", "hippa_top1_trusted", "ridge_top1_trusted")
@@ -30,8 +28,9 @@ def tables(study: Study) -> Iterator[Table]:
     yield summary(study)
     if study.has_target:
         yield cost_to_target(study)
-    if (comparisons := paired(study)).rows:
-        yield comparisons
+    for added_metric in [None, *filter(study.has, study.added_styles)]:
+        if (comparisons := paired(study, added_metric)).rows:
+            yield comparisons
     if (missing := without_result(study)).rows:
         yield missing
 
@@ -67,7 +66,7 @@ def by_ratio(study: Study, metric: str) -> Table:
             row[f"ratio {ratio} (paper)"] = published(cell.setting).get(metric)
         if any(cell.values(metric) for cell in cells):
             rows.append(row)
-    title = f"By corruption ratio: {LABELS.get(metric, metric)}"
+    title = f"By corruption ratio: {study.label_of(metric)}"
     return Table(f"{metric}_by_ratio", title, SPREAD_NOTE + _agreement(study, metric), rows)
 
 
@@ -84,13 +83,13 @@ def cost_to_target(study: Study) -> Table:
     return Table("cost_to_target", "Cost of reaching the target", note, rows)
 
 
-def paired(study: Study) -> Table:
-    """Comparisons of methods on the same seeds."""
+def paired(study: Study, added_metric: str | None = None) -> Table:
+    """Comparisons of methods on the same seeds: by their quality and cost, or by a metric of the user's."""
     rows: list[dict[str, Entry]] = []
     panels, foreign = study.panels(*study.method_axes), study.foreign_metrics
     for condition, cells in panels.items():
-        metric = foreign[0] if foreign else quality(cells)
-        cells = sorted(cells, key=lambda cell: _standing(cell, metric))
+        metric = added_metric or (foreign[0] if foreign else quality(cells))
+        cells = sorted(cells, key=lambda cell: _standing(study, cell, metric))
         pairs = combinations(cells, 2) if len(panels) == 1 else ((cells[0], cell) for cell in cells[1:])
         for better, worse in pairs:
             a, b = worse.values(metric), better.values(metric)
@@ -100,13 +99,20 @@ def paired(study: Study) -> Table:
                 row["rel_error A / B"] = paired_ratio(a, b)
             else:
                 row[f"{metric} A - B"] = paired_difference(a, b)
-            row |= {f"{cost} A / B": paired_ratio(worse.costs(cost), better.costs(cost)) for cost in COSTS}
+            if added_metric is None:
+                row |= {
+                    f"{cost} A / B": paired_ratio(worse.costs(cost), better.costs(cost)) for cost in COSTS
+                }
             rows.append(row)
     note = (
         "Over the seeds that both have: the mean difference, or the geometric mean ratio, with its 95% "
         "t interval, not corrected for multiple comparisons. Costs are those of reaching the target. "
         f"With several conditions, B is the {'lowest' if foreign else 'best'} method of each."
     )
+    if added_metric is not None:
+        return Table(
+            f"paired_{added_metric}", f"Paired comparisons: {study.label_of(added_metric)}", note, rows
+        )
     return Table("paired", "Paired comparisons", note, rows)
 
 
@@ -125,9 +131,8 @@ def paired_difference(a: dict[str, float], b: dict[str, float]) -> Interval | No
     differences = [a[seed] - b[seed] for seed in a if seed in b]
     if len(differences) < 2:
         return Interval(differences[0]) if differences else None
-    margin = stats.t.ppf(0.975, len(differences) - 1) * np.std(differences, ddof=1) / len(differences) ** 0.5
-    mean = fmean(differences)
-    return Interval(mean, mean - float(margin), mean + float(margin))
+    mean, margin = fmean(differences), t_margin(differences)
+    return Interval(mean, low=mean - margin, high=mean + margin)
 
 
 def paired_ratio(a: dict[str, float], b: dict[str, float]) -> Entry:
@@ -140,15 +145,20 @@ def paired_ratio(a: dict[str, float], b: dict[str, float]) -> Entry:
         return None
     logs = paired_difference(*({seed: math.log(value) for seed, value in side.items()} for side in (a, b)))
     assert logs is not None
-    bounds = [math.exp(min(bound, 700)) for bound in (logs.low, logs.high) if bound is not None]
+    bounds = [
+        math.exp(min(bound, math.log(sys.float_info.max)))
+        for bound in (logs.low, logs.high)
+        if bound is not None
+    ]
     return Interval(math.exp(logs.estimate), *bounds)
 
 
-def _standing(cell: Cell, metric: str) -> tuple[float, float]:
-    """Lower is better: first the cost of reaching the target, then the fit."""
-    sign = -1 if metric in HIGHER_IS_BETTER else 1
+def _standing(study: Study, cell: Cell, metric: str) -> tuple[float, float]:
+    """Lower is better: first the cost of reaching the target, unless the metric is a user's, then the fit."""
+    costs = [] if metric in study.added_styles else list(cell.costs("grad_evals").values())
+    sign = -1 if study.higher_is_better(metric) else 1
     fits = [sign * value for value in cell.values(metric).values()]
-    return median(cell.costs("grad_evals").values() or [math.inf]), median(fits or [math.inf])
+    return median(costs or [math.inf]), median(fits or [math.inf])
 
 
 def _reached(cell: Cell) -> str | None:

@@ -9,7 +9,7 @@ from dataclasses import astuple, dataclass, fields
 from statistics import fmean, stdev
 from typing import Self
 
-from hippa.csv_text import inert
+from hippa.utils.csv_text import as_cell
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Table:
         )
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerows([map(inert, names), *([row.get(name) for name in names] for row in rows)])
+        writer.writerows([map(as_cell, names), *([row.get(name) for name in names] for row in rows)])
         return buffer.getvalue()
 
     def _lines(self, text: Callable[[str], str], number: Callable[[float, int], str]) -> list[list[str]]:
@@ -119,7 +119,7 @@ def _parts(name: str, entry: Entry) -> list[tuple[str, str | float | None]]:
         return [
             (f"{name} {part.name}", value) for part, value in zip(fields(entry), astuple(entry), strict=True)
         ]
-    return [] if entry is None else [(name, inert(entry) if isinstance(entry, str) else entry)]
+    return [] if entry is None else [(name, as_cell(entry) if isinstance(entry, str) else entry)]
 
 
 def _plain_number(value: float, digits: int) -> str:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hippa.data.formats.vectors import Vectors
 from hippa.errors import InputError
+from hippa.formats.vectors import Vectors
 from hippa.search.measures import Grades
 
 NO_ROW = -1
@@ -13,31 +13,19 @@ NO_ROW = -1
 
 @dataclass(frozen=True)
 class Collection:
-    """What is searched. A document is known by its row in the old corpus.
-
-    Attributes
-    ----------
-    old_corpus, old_queries, new_queries : ndarray
-        The two sets of queries have the same rows.
-    new_corpus : ndarray, optional
-    new_rows : ndarray
-        Each document's row in the new corpus, or -1.
-    judgements : list of dict, optional
-        For each query.
-    notes : list of str
-        What was assumed or left out.
-    """
+    """What is searched. A document is known by its row in the old corpus."""
 
     old_corpus: np.ndarray
     old_queries: np.ndarray
-    new_queries: np.ndarray
+    new_queries: np.ndarray  # With the same rows as the old ones.
     new_corpus: np.ndarray | None
-    new_rows: np.ndarray
-    judgements: list[Grades] | None
-    notes: list[str]
+    new_rows: np.ndarray  # Each document's row in the new corpus, or -1.
+    judgements: list[Grades] | None  # For each query.
+    notes: list[str]  # What was assumed or left out.
 
 
 def join(
+    *,
     corpus: Vectors,
     old_queries: Vectors,
     new_queries: Vectors,
@@ -59,13 +47,13 @@ def join(
         queries = _judged(queries, query_ids, qrels, notes)
         judgements = _by_row([qrels[query_ids[row]] for row in queries], document_ids, notes)
     return Collection(
-        corpus.values,
-        old_queries.values[queries],
-        new_queries.values[new_query_rows[queries]],
-        new_corpus.values if new_corpus else None,
-        new_rows,
-        judgements,
-        notes,
+        old_corpus=corpus.values,
+        old_queries=old_queries.values[queries],
+        new_queries=new_queries.values[new_query_rows[queries]],
+        new_corpus=new_corpus.values if new_corpus else None,
+        new_rows=new_rows,
+        judgements=judgements,
+        notes=notes,
     )
 
 
@@ -74,8 +62,7 @@ def _require_same_width(model: str, corpus: Vectors, queries: Vectors) -> None:
         raise InputError(
             f"The {model} corpus has {corpus.values.shape[1]} dimensions, and the {model} queries have "
             f"{queries.values.shape[1]}. --corpus and --old-queries come from the old model, "
-            "and --queries and "
-            "--new-corpus from the new one."
+            "and --queries and --new-corpus from the new one."
         )
 
 
@@ -87,12 +74,12 @@ def _ids(vectors: Vectors, name: str) -> list[str]:
     if vectors.ids is None or vectors.counting:
         return [str(row) for row in range(len(vectors.values))]
     seen = set()
-    for own in vectors.ids:
-        if own in seen:
+    for id_ in vectors.ids:
+        if id_ in seen:
             raise InputError(
-                f"The id {own!r} stands twice in the {name}. Give each row its own, or use --id-column."
+                f"The id {id_!r} stands twice in the {name}. Give each row its own, or use --id-column."
             )
-        seen.add(own)
+        seen.add(id_)
     return vectors.ids
 
 
@@ -109,8 +96,8 @@ def _matched(old: Vectors, new: Vectors, name: str, notes: list[str]) -> tuple[l
             f"There are {len(old_ids):,} old queries and {len(new_ids):,} new ones. "
             "Give the same queries in the same order, or give both files ids."
         )
-    places = {own: row for row, own in enumerate(new_ids)}
-    rows = np.array([places.get(own, NO_ROW) for own in old_ids])
+    places = {id_: row for row, id_ in enumerate(new_ids)}
+    rows = np.array([places.get(id_, NO_ROW) for id_ in old_ids])
     if (rows == NO_ROW).all():
         raise InputError(
             f"The old and the new {name} share no id: their first are {old_ids[0]!r} and {new_ids[0]!r}. "
@@ -128,8 +115,7 @@ def _judged(
     if not len(judged):
         raise InputError(
             f"The qrels judge none of the queries: their first id is {next(iter(qrels))!r}, "
-            "and the queries' is "
-            f"{ids[0]!r}. Where a file has no ids, its row numbers from 0 are its ids."
+            f"and the queries' is {ids[0]!r}. Where a file has no ids, its row numbers from 0 are its ids."
         )
     if len(judged) < len(queries):
         notes.append(f"{len(queries) - len(judged):,} queries have no judgement, and were left out.")
@@ -148,8 +134,8 @@ def _by_row(qrels: list[dict[str, float]], document_ids: list[str], notes: list[
     if not rows:
         raise InputError(
             f"The qrels name no document of the corpus: one of their ids is {absent[0]!r}, "
-            "and the corpus's first "
-            f"is {document_ids[0]!r}. Where a file has no ids, its row numbers from 0 are its ids."
+            f"and the corpus's first is {document_ids[0]!r}. "
+            "Where a file has no ids, its row numbers from 0 are its ids."
         )
     if absent:
         notes.append(

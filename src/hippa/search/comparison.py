@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from hippa.data.checks import row_hashes
 from hippa.errors import InputError
 from hippa.maps import Map
+from hippa.maps.adapter import Adapter
 from hippa.search.collection import NO_ROW, Collection
 from hippa.search.measures import CUTOFF, DEEP_CUTOFF, Estimate, Grades, estimate, measure
 from hippa.search.ranking import rerank, search
+from hippa.utils.arrays import row_hashes
 
 METHODS = {
     "old": "keep the old model",
@@ -19,8 +21,8 @@ METHODS = {
     "new": "embed everything again",
 }
 MAIN_MEASURE = "ndcg_at_10"
-# Documents that the adapter never saw are judged apart once it saw this share of all, if so many are left.
-MIN_SEEN_SHARE, MIN_UNSEEN = 0.05, 100
+MIN_SEEN_SHARE = 0.05  # An adapter that saw fewer of the documents cannot flatter the scores much.
+MIN_UNSEEN = 100  # The others are judged apart if there are enough of them for a search.
 # No working search scores this low. Such a score comes from a mistake in the input.
 IMPLAUSIBLE = 0.02
 
@@ -48,29 +50,14 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `hippa evaluate` found.
+    """What `hippa evaluate` found."""
 
-    Attributes
-    ----------
-    direction : {"corpus", "queries"}
-        What the adapter maps.
-    has_qrels : bool
-        If not, the new model's own ten nearest documents stand in for the relevant ones.
-    rerank_depth : int
-    overall : Comparison
-    unseen : Comparison, optional
-        On the documents that the adapter was not fitted on, if it was fitted on many of them.
-    seen_share : float
-        The share of the documents that it was fitted on, as far as it can tell.
-    notes : list of str
-    """
-
-    direction: str
-    has_qrels: bool
-    rerank_depth: int
+    direction: str  # What the adapter maps: "corpus" or "queries".
+    has_qrels: bool  # If not, the new model's own ten nearest documents stand in for the relevant ones.
+    rerank_depth: int  # How many of the adapter's candidates are reranked with their new vectors.
     overall: Comparison
-    unseen: Comparison | None
-    seen_share: float
+    unseen: Comparison | None  # On the documents that the adapter was not fitted on, if it saw many.
+    seen_share: float  # The share of the documents that it was fitted on, as far as it can tell.
     notes: list[str]
 
     @property
@@ -84,7 +71,9 @@ class Evaluation:
         if self.decisive is None:
             return "unclear"
         gain = self.decisive.gain("mapped")
-        return "better" if gain.low > 0 else "worse" if gain.high < 0 else "unclear"
+        if gain.low > 0:
+            return "better"
+        return "worse" if gain.high < 0 else "unclear"
 
     def passes(self, margin: float) -> bool:
         """Whether the adapter is shown to lose at most this much against the old model."""
@@ -94,25 +83,23 @@ class Evaluation:
 
 
 def evaluate(
-    adapter: Map,
+    adapter: Adapter,
     collection: Collection,
-    direction: str | None,
+    *,
+    direction: str,
     rerank_depth: int,
-    fitted_hashes: np.ndarray,
     on_progress: Callable[[str], None],
 ) -> Evaluation:
-    """Search the collection in every way that its vectors allow.
-
-    Parameters
-    ----------
-    direction : {"corpus", "queries"}, optional
-        By default the dimensions tell.
-    rerank_depth : int
-        How many of the adapter's candidates are reranked with their new vectors.
-    fitted_hashes : ndarray
-        The `row_hashes` of the vectors that the adapter was fitted on.
-    """
-    direction, notes = _direction(adapter, collection, direction), list(collection.notes)
+    """Search the collection in every way that its vectors allow."""
+    notes = list(collection.notes)
+    compare = partial(
+        _compare,
+        adapter.map,
+        collection,
+        direction=direction,
+        rerank_depth=rerank_depth,
+        on_progress=on_progress,
+    )
     documents, is_embedded = np.arange(len(collection.old_corpus)), collection.new_rows != NO_ROW
     if collection.judgements is None:
         documents = documents[is_embedded]
@@ -125,7 +112,7 @@ def evaluate(
             f"Only {is_embedded.sum():,} of the {len(documents):,} documents have new vectors, "
             "so embedding again and reranking were not scored."
         )
-    overall = _compare(adapter, collection, documents, direction, rerank_depth, on_progress)
+    overall = compare(documents)
     assert overall is not None
     for method, suspects in (
         ("old", "the ids, and the order of the rows"),
@@ -134,34 +121,41 @@ def evaluate(
         if overall.score(method).mean < IMPLAUSIBLE:
             notes.append(f"The method '{METHODS[method]}' finds next to nothing. Check {suspects}.")
     is_seen = np.zeros(len(documents), bool)
-    if len(fitted_hashes):
-        is_seen = np.isin(row_hashes(collection.old_corpus, documents), fitted_hashes)
+    if len(adapter.fitted_hashes):
+        is_seen = np.isin(row_hashes(collection.old_corpus, documents), adapter.fitted_hashes)
     unseen = None
     if is_seen.mean() >= MIN_SEEN_SHARE and np.count_nonzero(~is_seen) >= MIN_UNSEEN:
-        unseen = _compare(adapter, collection, documents[~is_seen], direction, rerank_depth, on_progress)
-    has_qrels = collection.judgements is not None
-    return Evaluation(direction, has_qrels, rerank_depth, overall, unseen, float(is_seen.mean()), notes)
+        unseen = compare(documents[~is_seen])
+    return Evaluation(
+        direction=direction,
+        has_qrels=collection.judgements is not None,
+        rerank_depth=rerank_depth,
+        overall=overall,
+        unseen=unseen,
+        seen_share=float(is_seen.mean()),
+        notes=notes,
+    )
 
 
-def _direction(adapter: Map, collection: Collection, given: str | None) -> str:
-    old, new = collection.old_corpus.shape[1], collection.new_queries.shape[1]
+def find_direction(adapter: Map, *, old_dim: int, new_dim: int, given: str | None) -> str:
+    """Whether the adapter maps the "corpus" or the "queries". The dimensions tell, unless they are equal."""
     dims = adapter.source_dim, adapter.target_dim
-    possible = [name for name, needed in (("corpus", (old, new)), ("queries", (new, old))) if dims == needed]
+    needed = {"corpus": (old_dim, new_dim), "queries": (new_dim, old_dim)}
+    possible = [direction for direction in needed if needed[direction] == dims]
     if not possible or given not in (None, *possible):
+        remedy = (
+            f"So its --direction is {possible[0]}."
+            if possible
+            else "Give an adapter between these two models."
+        )
         raise InputError(
-            f"The adapter maps {dims[0]} dimensions to {dims[1]}, the old model has {old}, "
-            f"and the new one {new}. "
-            + (
-                f"So its --direction is {possible[0]}."
-                if possible
-                else "Give an adapter between these two models."
-            )
+            f"The adapter maps {dims[0]} dimensions to {dims[1]}, the old model has {old_dim}, "
+            f"and the new one {new_dim}. {remedy}"
         )
     if given is None and len(possible) > 1:
         raise InputError(
-            f"Both models have {old} dimensions, so they do not tell which way the adapter maps. "
-            "Give --direction "
-            "corpus if its source was the old model, or --direction queries if its source was the new one."
+            f"Both models have {old_dim} dimensions, so they do not tell which way the adapter maps. Give "
+            "--direction corpus if its source was the old model, or --direction queries if the new one."
         )
     return given or possible[0]
 
@@ -199,9 +193,10 @@ def _compare(
     elif len(documents) < len(old_corpus):
         kept = set(documents.tolist())
         judgements = [
-            {row: grade for row, grade in own.items() if row in kept and grade > 0} for own in judgements
+            {row: grade for row, grade in grades.items() if row in kept and grade > 0}
+            for grades in judgements
         ]
-        queries = np.flatnonzero([bool(own) for own in judgements])
+        queries = np.flatnonzero([bool(grades) for grades in judgements])
     judged = [judgements[query] for query in queries]
     values = {method: measure(documents[ranking[queries]], judged) for method, ranking in rankings.items()}
     return Comparison(len(documents), values) if judged else None

@@ -1,12 +1,19 @@
-"""The measures of a ranking, as trec_eval defines them, and their confidence intervals."""
+"""The measures of a ranking, as trec_eval defines them, and their confidence intervals.
+
+References
+----------
+Jarvelin and Kekalainen (2002). Cumulated gain-based evaluation of IR techniques.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
-CUTOFF, DEEP_CUTOFF = 10, 100
-CONFIDENCE = 0.95
+from hippa.utils.intervals import t_margin
+
+# The two depths at which BEIR reports its measures.
+CUTOFF = 10
+DEEP_CUTOFF = 100
 LABELS = {
     "ndcg_at_10": "nDCG@10",
     "recall_at_10": "recall@10",
@@ -43,12 +50,9 @@ def measure(ranking: np.ndarray, judgements: list[Grades]) -> dict[str, np.ndarr
 
 
 def estimate(values: np.ndarray, least: float = 0.0) -> Estimate:
-    """With Student's t interval, cut to the range from `least` to 1.
-
-    One query leaves the whole range open.
-    """
-    mean, count = float(values.mean()), len(values)
-    if count < 2:
+    """With Student's t interval, cut to the range from `least` to 1. One query leaves it all open."""
+    mean = float(values.mean())
+    if len(values) < 2:
         return Estimate(mean, least, 1.0)
-    margin = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / count**0.5)
+    margin = t_margin(values)
     return Estimate(mean, max(mean - margin, least), min(mean + margin, 1.0))

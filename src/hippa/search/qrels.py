@@ -5,9 +5,9 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from hippa.csv_text import original
-from hippa.data.formats.text import lines_of, open_text
 from hippa.errors import InputError
+from hippa.formats.text import lines_of, open_text
+from hippa.utils.csv_text import from_cell
 
 FORMS = "Give TREC's 'query 0 document grade', or BEIR's 'query document grade' with tabs."
 
@@ -38,7 +38,7 @@ def read_qrels(name: str | Path) -> dict[str, dict[str, float]]:
 
 def _parse(line: str) -> tuple[str, str, float] | None:
     for separator in ("\t", "[ \t]+", "[,;]"):  # Between tabs, an id may have spaces in it.
-        cells = [original(cell.strip('"')) for cell in re.split(separator, line.rstrip("\t"))]
+        cells = [from_cell(cell.strip('"')) for cell in re.split(separator, line.rstrip("\t"))]
         if len(cells) in (3, 4):
             try:
                 grade = float(cells[-1])

@@ -1,14 +1,13 @@
 """Exact search by cosine, over a corpus that is read a block at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from hippa.data.checks import release_pages
-from hippa.scores import unit_rows
+from hippa.utils.arrays import release_pages
+from hippa.utils.blocks import row_blocks
+from hippa.utils.scores import unit_rows
 
-# So many scores, or numbers of the corpus, are held at once.
-BLOCK_SIZE = 4_000_000
 Transform = Callable[[np.ndarray], np.ndarray]
 
 
@@ -34,18 +33,17 @@ def search(
         Places in `rows`.
     """
     queries, depth = _directions(queries), min(depth, len(rows))
-    best, best_scores = (
-        np.zeros((len(queries), depth), int),
-        np.full((len(queries), depth), -np.inf, np.float32),
-    )
-    for start, block in _blocks(corpus, rows, max(*queries.shape, corpus.shape[1])):
-        scores = queries @ _directions(transform(block)).T
+    best = np.zeros((len(queries), depth), int)
+    best_scores = np.full((len(queries), depth), -np.inf, np.float32)
+    for block in row_blocks(len(rows), max(*queries.shape, corpus.shape[1])):
+        scores = queries @ _directions(transform(corpus[rows[block]])).T
+        release_pages(corpus)
         # Few documents of a later block beat a query's worst so far, and only those need sorting.
         threshold = best_scores[:, -1:]
-        if start == 0 and scores.shape[1] > depth:
+        if block.start == 0 and scores.shape[1] > depth:
             threshold = np.nextafter(np.partition(scores, -depth)[:, -depth, None], -np.inf)
         owners, columns = np.nonzero(scores > threshold)
-        best, best_scores = _merged(best, best_scores, owners, start + columns, scores[owners, columns])
+        best, best_scores = _merged(best, best_scores, owners, block.start + columns, scores[owners, columns])
     return best
 
 
@@ -53,17 +51,11 @@ def rerank(queries: np.ndarray, corpus: np.ndarray, rows: np.ndarray, candidates
     """The same candidates, which are places in `rows`, in the order of their cosine in this corpus."""
     ranked = np.empty_like(candidates)
     for place, query in enumerate(_directions(queries)):
-        own = np.sort(candidates[place])
-        ranked[place] = own[np.argsort(-(_directions(corpus[rows[own]]) @ query), kind="stable")]
+        documents = np.sort(candidates[place])
+        cosines = _directions(corpus[rows[documents]]) @ query
+        ranked[place] = documents[np.argsort(-cosines, kind="stable")]
         release_pages(corpus)
     return ranked
-
-
-def _blocks(corpus: np.ndarray, rows: np.ndarray, width: int) -> Iterator[tuple[int, np.ndarray]]:
-    size = max(BLOCK_SIZE // width, 1)
-    for start in range(0, len(rows), size):
-        yield start, corpus[rows[start : start + size]]
-        release_pages(corpus)
 
 
 def _merged(
@@ -80,6 +72,5 @@ def _merged(
 
 
 def _directions(vectors: np.ndarray) -> np.ndarray:
-    return unit_rows(vectors.astype(np.result_type(vectors, np.float32), copy=False)).astype(
-        np.float32, copy=False
-    )
+    at_least_float32 = vectors.astype(np.result_type(vectors, np.float32), copy=False)
+    return unit_rows(at_least_float32).astype(np.float32, copy=False)

@@ -6,22 +6,32 @@ import torch
 from torch import Tensor
 
 from hippa.errors import InputError, check_above, check_integer, check_range
-from hippa.numerics import norm
 from hippa.problems.base import Point, Problem
 from hippa.solvers.direct import Adam, warm_up_torch_optim
 from hippa.solvers.driver import Iterates
 from hippa.solvers.result import Termination
+from hippa.utils.numerics import norm
 
 
 class CosineAdam(Adam):
-    """Adam whose learning rate falls to zero along half a cosine, over `max_steps`."""
+    """Adam whose learning rate falls to zero along half a cosine, over `max_steps`.
+
+    References
+    ----------
+    Loshchilov and Hutter (2017). SGDR: Stochastic gradient descent with warm restarts.
+    """
 
     def rate(self, step: int) -> float:
         return self.lr * (1 + math.cos(math.pi * step / self.max_steps)) / 2
 
 
 class GeometricSubgradient:
-    """Step k has length lr * decay^k. On sharp objectives that converges linearly."""
+    """Step k has length lr * decay^k. On sharp objectives that converges linearly.
+
+    References
+    ----------
+    Davis, Drusvyatskiy, MacPhee and Paquette (2018). Subgradient methods for sharp weakly convex functions.
+    """
 
     takes_batches = True
 
@@ -40,7 +50,12 @@ class GeometricSubgradient:
 
 
 class LBFGS:
-    """`torch.optim.LBFGS` with its strong Wolfe search, one iteration at a time."""
+    """`torch.optim.LBFGS` with its strong Wolfe search, one iteration at a time.
+
+    References
+    ----------
+    Liu and Nocedal (1989). On the limited memory BFGS method for large scale optimization.
+    """
 
     def __init__(self, lr: float, history_size: int, max_steps: int) -> None:
         self.lr, self.history_size = check_above("lr", lr), check_integer("history_size", history_size)
@@ -49,7 +64,16 @@ class LBFGS:
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         parameter = x.clone()
-        optimizer = torch.optim.LBFGS([parameter], self.lr, 1, 26, 0, 0, self.history_size, "strong_wolfe")
+        optimizer = torch.optim.LBFGS(
+            [parameter],
+            lr=self.lr,
+            max_iter=1,
+            max_eval=26,  # The start, and the 25 trials that torch gives a line search by default.
+            tolerance_grad=0,
+            tolerance_change=0,
+            history_size=self.history_size,
+            line_search_fn="strong_wolfe",
+        )
         seen = [problem.evaluate(x)]
 
         def current() -> Point:
@@ -76,7 +100,12 @@ class LBFGS:
 
 
 class IRLS:
-    """Iteratively reweighted least squares: jump to the majorizer's minimum, with no proximal term."""
+    """Iteratively reweighted least squares: jump to the majorizer's minimum, with no proximal term.
+
+    References
+    ----------
+    Holland and Welsch (1977). Robust regression using iteratively reweighted least-squares.
+    """
 
     def __init__(self, max_steps: int) -> None:
         self.max_steps = check_integer("max_steps", max_steps)
@@ -95,7 +124,8 @@ class IRLS:
             assert point.curvature is not None
             if previous - point.value <= torch.finfo(x.dtype).eps * abs(point.value):
                 return Termination.CONVERGED
-            previous, curvature, gradient = point.value, point.curvature(), point.gradient.double()
+            previous = point.value
+            curvature, gradient = point.curvature(), point.gradient.double()
             factor, singular = torch.linalg.cholesky_ex(curvature)
             if singular:
                 step = gradient @ torch.linalg.pinv(curvature, hermitian=True)

@@ -11,7 +11,7 @@ from hippa.problems.base import Point, Problem, Sampler
 from hippa.solvers.driver import Iterates, Meter, Solver, position
 from hippa.solvers.result import Termination
 
-# An iterate is reported after each epoch, and in a longer epoch after so many steps.
+# An iterate is reported after each epoch, and in a longer epoch after this many steps, so that a curve grows.
 MAX_UNREPORTED_STEPS = 200
 
 

@@ -1,12 +1,15 @@
 """How beta moves from one outer step to the next."""
 
+import math
 from collections.abc import Callable, Sequence
 
-from hippa.errors import InputError, check_above
+from hippa.errors import InputError, check_above, check_flag
 
 Beta = float | Sequence[float] | Callable[[int], float] | None
-# With no bounds given, beta may move this far from its first value.
+AUTOMATIC_GROWTH = 10.0  # The proximal term then fades within a few steps, and still guards the first ones.
+# With no bounds given, beta may move this far from its first value, and stays inside the range of a float.
 DEFAULT_RANGE = 1e200
+LARGEST = 1e305
 
 
 class BetaRule:
@@ -17,7 +20,7 @@ class BetaRule:
     """
 
     def __init__(
-        self, beta: Beta, growth: float, adaptive: bool, low: float | None, high: float | None
+        self, beta: Beta, *, growth: float, adaptive: bool, low: float | None, high: float | None
     ) -> None:
         self.schedule = beta if callable(beta) else None
         self.given = None
@@ -26,8 +29,9 @@ class BetaRule:
             self.schedule = lambda step: values[min(step, len(values) - 1)]
         elif beta is not None and not callable(beta):
             self.given = check_above("beta", beta)
-        self.growth, self.adaptive = check_above("beta_growth", growth), adaptive
-        if adaptive and (self.schedule or growth <= 1):
+        self.growth = check_above("beta_growth", growth)
+        self.adaptive = check_flag("beta_adaptive", adaptive)
+        if self.adaptive and (self.schedule or growth <= 1):
             raise InputError("An adaptive beta needs beta_growth above 1, and no schedule.")
         self.low = None if low is None else check_above("beta_min", low)
         self.high = None if high is None else check_above("beta_max", high)
@@ -35,22 +39,25 @@ class BetaRule:
         if ordered != sorted(ordered):
             raise InputError(f"beta_min <= beta <= beta_max must hold, got {low}, {beta} and {high}.")
 
+    @property
+    def grows_freely(self) -> bool:
+        """Whether the first beta is automatic, and grows with no upper bound."""
+        return self.given is None and self.schedule is None and self.high is None and self.growth > 1
+
     def first(self, automatic: float) -> float:
         """The first step's beta."""
-        return self._clamped(
-            check_above("beta", self.schedule(0)) if self.schedule else self.given or automatic
-        )
+        if self.schedule:
+            return self._clamped(check_above("beta", self.schedule(0)))
+        return self._clamped(self.given or automatic)
 
     def next(self, beta: float, first: float, step: int, hard: bool) -> float:
         """The beta of the step that follows."""
         if self.schedule:
             return self._clamped(check_above("beta", self.schedule(step)))
         beta = beta / self.growth if self.adaptive and hard else beta * self.growth
-        low, high = (
-            self.low or max(first / DEFAULT_RANGE, 1e-305),
-            self.high or min(first * DEFAULT_RANGE, 1e305),
-        )
+        low = self.low or max(first / DEFAULT_RANGE, 1 / LARGEST)
+        high = self.high or min(first * DEFAULT_RANGE, LARGEST)
         return min(max(beta, low), high)
 
     def _clamped(self, beta: float) -> float:
-        return min(max(beta, self.low or beta), self.high or max(beta, self.low or beta))
+        return min(max(beta, self.low or 0), self.high or math.inf)

@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 
 from hippa.errors import InputError
 from hippa.problems.base import Point
+from hippa.utils.torch_state import require_float64
 
 ACCUMULATED = (
     "HiPPA cannot use gradients that were accumulated before its step, since it evaluates the closure again "
@@ -53,9 +54,8 @@ class Caller:
     @contextmanager
     def finding_replicas(self) -> Iterator[None]:
         """Watch the block for a model that averages its gradients over ranks. Without one, each is alone."""
-        if self.process_group is not None or not (
-            distributed.is_available() and distributed.is_initialized()
-        ):
+        is_distributed = distributed.is_available() and distributed.is_initialized()
+        if self.process_group is not None or not is_distributed:
             yield
             return
 
@@ -83,6 +83,7 @@ class ClosureProblem:
     def __init__(self, optimizer: Optimizer, closure: Callable[[], Any], caller: Caller) -> None:
         self._optimizer, self._closure, self._caller = optimizer, closure, caller
         everything = [(w, group["weight_decay"]) for group in optimizer.param_groups for w in group["params"]]
+        require_float64(everything[0][0])
         devices = {parameter.device for parameter, _ in everything if parameter.is_cuda}
         self._random_states = torch.get_rng_state(), {d: torch.cuda.get_rng_state(d) for d in devices}
         origin = getattr(getattr(closure, "func", closure), "__module__", None) or ""
@@ -113,6 +114,7 @@ class ClosureProblem:
         parts = x.split([parameter.numel() for parameter in self._parameters])
         for parameter, part in zip(self._parameters, parts, strict=True):
             parameter.copy_(part.view(parameter.shape))
+        torch.clear_autocast_cache()  # For whatever the caller runs next.
 
     def _first_call(self) -> Any:
         """Gradients from outside the closure are harmless only if the closure itself clears them."""
@@ -131,6 +133,7 @@ class ClosureProblem:
         torch.set_rng_state(on_cpu)
         for device, random_state in on_gpus.items():
             torch.cuda.set_rng_state(random_state, device)
+        torch.clear_autocast_cache()  # Autocast would reuse its casts of the parameters at an earlier point.
         with torch.enable_grad():
             loss = self._closure()
         if not check or (loss is None and self._is_lightning and not _gradients(self._optimizer)):
@@ -140,12 +143,14 @@ class ClosureProblem:
         return loss
 
     def _point(self, loss: Any) -> Point:
-        value, parts, gradients = self._caller.mean_over_ranks(float(loss), self._like.device), [], []
+        value = self._caller.mean_over_ranks(float(loss), self._like.device)
+        parts, gradients = [], []
         for parameter, decay in zip(self._parameters, self._decays, strict=True):
             parts.append(part := parameter.flatten().to(self._like))
             gradient = torch.zeros_like(part) if parameter.grad is None else parameter.grad.to_dense()
             gradients.append(gradient.flatten().to(self._like) + decay * part)
-            value += decay / 2 * float(part.double().square().sum()) if decay else 0
+            if decay:
+                value += decay / 2 * float(part.double().square().sum())
         return Point(torch.cat(parts), value, torch.cat(gradients))
 
 

@@ -15,7 +15,12 @@ def warm_up_torch_optim() -> None:
 
 
 class Adam:
-    """`torch.optim.Adam` with a constant learning rate."""
+    """`torch.optim.Adam` with a constant learning rate.
+
+    References
+    ----------
+    Kingma and Ba (2015). Adam: A method for stochastic optimization.
+    """
 
     takes_batches = True
 

@@ -110,8 +110,9 @@ def solve(
     If the solver begins on a sample of the rows, no pass is spent on the start, and its value is NaN.
     """
     meter = Meter(problem, x0, max_evals, max_seconds)
-    skips_start = getattr(solver, "begins_on_samples", lambda _: False)(meter)
-    x, first = x0, math.nan if skips_start else meter.preview(x0).value
+    begins_on_samples = getattr(solver, "begins_on_samples", None)
+    first = math.nan if begins_on_samples and begins_on_samples(meter) else meter.preview(x0).value
+    x = x0
     iterates = solver.iterate(meter, x0)
     progress = Progress(first, 0, 0.0)
     history: list[Progress] = []

@@ -1,4 +1,9 @@
-"""The paper's three kinds of inexact step. A rule ends the inner solve once its error is small enough."""
+"""The paper's three kinds of inexact step. A rule ends the inner solve once its error is small enough.
+
+References
+----------
+The paper's Definition 13 and Remark 14.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,13 +11,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from hippa.errors import InputError, check_above, check_integer
-from hippa.numerics import norm
+from hippa.errors import InputError, check_above, check_flag, check_integer
 from hippa.problems.base import Point
 from hippa.solvers.model import ProximalModel
 from hippa.solvers.tolerances import Geometric, Schedule
+from hippa.utils.numerics import norm
 
-FIRST_SHARE = 1e-2
+FIRST_SHARE = 1e-2  # Of the error's natural size: by default the first step is solved to two digits.
 
 
 class Measured(NamedTuple):
@@ -59,7 +64,7 @@ class ModelGapRule(Rule):
         self, schedule: Schedule | None = None, max_inner_steps: int = 200, certify: bool = True
     ) -> None:
         super().__init__(schedule, max_inner_steps)
-        self.certify = certify
+        self.certify = check_flag("inexactness.certify", certify)
 
     def error(self, model: ProximalModel, point: Point, estimated_gap: float) -> Measured:
         if self.certify and point.certificates is not None:

@@ -1,25 +1,26 @@
 """`hippa.minimize`."""
 
-import inspect
 import math
-import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import OptimizeResult
 from torch import Tensor
 
-from hippa.errors import InputError, check_above, check_integer, check_range
+from hippa.errors import InputError, check_above, check_flag, check_integer
+from hippa.problems.affine import AffineProblem
 from hippa.problems.base import Problem
 from hippa.problems.function import FunctionWithGradient, TorchFunction
-from hippa.solvers.beta import Beta
+from hippa.solvers.beta import AUTOMATIC_GROWTH, Beta
 from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inner_solver
-from hippa.solvers.driver import Iterates, Stepped, solve
+from hippa.solvers.driver import solve
 from hippa.solvers.proximal import ProximalPoint
-from hippa.solvers.result import Progress, Result, Termination
+from hippa.solvers.result import Progress, Termination
+from hippa.solvers.scipy_method import ScipyCall, scipy_callback
+from hippa.utils.torch_state import plain_torch, require_float64
 
 
 def minimize(
@@ -61,8 +62,7 @@ def minimize(
     inner, inexactness
         How each proximal step is solved, and how well: a name, or a part from `hippa.solvers`.
     beta, beta_growth, beta_adaptive, beta_min, beta_max
-        An automatic `beta` grows tenfold each step, and a given one stays,
-        unless `beta_growth` says otherwise.
+        Unless `beta_growth` is given, an automatic `beta` grows tenfold each step, and a given one stays.
     tolerance : float, optional
         Stop when a step changes the value or x by this share. By default it is the dtype's precision.
     max_steps, max_evals, max_seconds
@@ -77,6 +77,10 @@ def minimize(
         As `method=` of `scipy.optimize.minimize` it returns SciPy's result, and follows SciPy's conventions
         for the callback and for `tol`, `gtol`, `maxiter`, `maxfun` and `disp`.
 
+    References
+    ----------
+    The paper's Algorithm 1.
+
     Examples
     --------
     >>> result = minimize(lambda x: (x - 2).abs().sum(), torch.zeros(3))
@@ -84,35 +88,28 @@ def minimize(
     (tensor([2., 2., 2.]), 'converged')
     """
     if beta_growth is None:
-        beta_growth = 10.0 if beta is None or beta_adaptive else 1.0
-    called_by_scipy, gtol = "hessp" in from_scipy, None
-    if called_by_scipy:
-        if from_scipy.pop("bounds") is not None or from_scipy.pop("constraints"):
-            raise InputError("HiPPA takes no bounds or constraints. Add a penalty to fun instead.")
-        # SciPy's own methods take None for "the default".
-        from_scipy = {key: value for key, value in from_scipy.items() if value is not None}
-        max_steps, max_evals = from_scipy.pop("maxiter", max_steps), from_scipy.pop("maxfun", max_evals)
-        tolerance, callback = from_scipy.pop("tol", tolerance), callback and _scipy_callback(callback)
-        gtol = check_range("gtol", from_scipy.pop("gtol")) if "gtol" in from_scipy else None
-        for name in from_scipy.keys() & {"hess", "hessp"}:
-            warnings.warn(f"HiPPA does not use {name}.", RuntimeWarning, stacklevel=3)
-            del from_scipy[name]
-    displays = called_by_scipy and from_scipy.pop("disp", False)
+        grows = beta is None or check_flag("beta_adaptive", beta_adaptive)
+        beta_growth = AUTOMATIC_GROWTH if grows else 1.0
+    scipy_call = ScipyCall(from_scipy) if "hessp" in from_scipy else None
+    if scipy_call is not None:
+        max_steps = max_steps if scipy_call.max_steps is None else scipy_call.max_steps
+        max_evals = max_evals if scipy_call.max_evals is None else scipy_call.max_evals
+        tolerance = tolerance if scipy_call.tolerance is None else scipy_call.tolerance
+        callback = scipy_callback(callback) if callback else None
     if from_scipy:
         raise InputError(f"Unknown option {next(iter(from_scipy))!r}. See help(hippa.minimize).")
 
-    rule = inexactness_rule(inexactness)
     solver = ProximalPoint(
         inner_solver(inner),
-        p,
-        beta,
-        beta_growth,
-        beta_max,
-        max_steps,
-        tolerance,
-        beta_min,
-        beta_adaptive,
-        rule,
+        p=p,
+        beta=beta,
+        beta_growth=beta_growth,
+        beta_adaptive=beta_adaptive,
+        beta_min=beta_min,
+        beta_max=beta_max,
+        max_steps=max_steps,
+        tolerance=tolerance,
+        inexactness=inexactness_rule(inexactness),
     )
     numpy = not isinstance(x0, Tensor)
 
@@ -127,50 +124,26 @@ def minimize(
         except StopIteration:
             return True
 
-    budgets = (
-        math.inf if max_evals is None else check_integer("max_evals", max_evals),
-        math.inf if max_seconds is None else check_above("max_seconds", max_seconds),
-    )
-    problem = _as_problem(fun, args, jac, numpy)
-    watched = _GradientWatch(solver, gtol)
-    result = solve(watched if called_by_scipy else solver, problem, _as_start(x0), observer, *budgets)
+    problem = _as_problem(fun, args, jac=jac, numpy=numpy)
+    start = _as_start(x0)
+    # A function of the user's may want their autocast. Our problems compute in their data's dtype.
+    with plain_torch(start.device) if isinstance(problem, AffineProblem) else nullcontext():
+        result = solve(
+            scipy_call.watching(solver) if scipy_call else solver,
+            problem,
+            start,
+            observer=observer,
+            max_evals=math.inf if max_evals is None else check_integer("max_evals", max_evals),
+            max_seconds=math.inf if max_seconds is None else check_above("max_seconds", max_seconds),
+        )
     if result.termination is Termination.TARGET_REACHED:
         result = replace(result, termination=Termination.CALLBACK)
-    if not called_by_scipy:
-        return replace(result, x=given_form(result.x))
-    gradient = problem.evaluate(result.x).gradient if watched.gradient is None else watched.gradient
-    found = _scipy_result(replace(result, x=given_form(result.x)), given_form(gradient))
-    if watched.met_gtol:
-        found.message = "No entry of the gradient exceeds gtol."
-    if displays:
-        print(f"{found.message}\n  Value: {found.fun}\n  Steps: {found.nit}\n  Evaluations: {found.nfev}")
-    return found
-
-
-class _GradientWatch:
-    """A solver that keeps its last gradient, and stops as SciPy's do once no entry of it exceeds `gtol`."""
-
-    def __init__(self, solver: ProximalPoint, gtol: float | None) -> None:
-        self._solver, self._gtol = solver, gtol
-        self.gradient: Tensor | None = None
-        self.met_gtol = False
-
-    def iterate(self, problem: Problem, x: Tensor) -> Iterates:
-        iterates = self._solver.iterate(problem, x)
-        while not self.met_gtol:
-            try:
-                stepped = next(iterates)
-            except StopIteration as stop:
-                return stop.value
-            assert isinstance(stepped, Stepped)
-            self.gradient = stepped.point.gradient
-            self.met_gtol = self._gtol is not None and float(self.gradient.abs().max()) <= self._gtol
-            yield stepped
-        return Termination.CONVERGED
+    return scipy_call.result(result, problem) if scipy_call else replace(result, x=given_form(result.x))
 
 
 def _as_start(x0: Any) -> Tensor:
     x = x0.detach().clone() if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))
+    require_float64(x)
     if x.is_complex() or x.dtype in (torch.float16, torch.bfloat16):
         raise InputError(f"x0 must be float32 or float64, got {x.dtype}. Convert it.")
     if not x.numel() or not x.isfinite().all():
@@ -178,7 +151,7 @@ def _as_start(x0: Any) -> Tensor:
     return x.contiguous() if x.is_floating_point() else x.double()
 
 
-def _as_problem(fun: Any, args: tuple[Any, ...], jac: Any, numpy: bool) -> Problem:
+def _as_problem(fun: Any, args: tuple[Any, ...], *, jac: Any, numpy: bool) -> Problem:
     args = args if isinstance(args, tuple) else (args,)  # As in SciPy.
     if not callable(fun):
         if not hasattr(fun, "evaluate"):
@@ -189,30 +162,3 @@ def _as_problem(fun: Any, args: tuple[Any, ...], jac: Any, numpy: bool) -> Probl
     if jac or numpy:
         return FunctionWithGradient(lambda x: fun(x, *args), numpy)
     return TorchFunction(lambda x: fun(x, *args))
-
-
-def _scipy_callback(callback: Callable[..., Any]) -> Callable[[np.ndarray, Progress], None]:
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-
-    def call(x: np.ndarray, progress: Progress) -> None:
-        if wants_result:
-            callback(intermediate_result=OptimizeResult(x=x, fun=progress.value))
-        else:
-            callback(x)
-
-    return call
-
-
-def _scipy_result(result: Result, gradient: Any) -> OptimizeResult:
-    return OptimizeResult(
-        x=result.x,
-        fun=result.value,
-        jac=gradient,
-        success=result.success,
-        status=int(not result.success),
-        message=result.message,
-        nit=len(result.history),
-        nfev=result.grad_evals,
-        njev=result.grad_evals,
-        termination=result.termination,
-    )

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hippa.numerics import norm, penalty, stiffness
 from hippa.problems.base import Point, Problem
+from hippa.utils.numerics import norm, penalty, stiffness
 
 Memory = dict[str, Any]
 

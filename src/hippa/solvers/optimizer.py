@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hippa.errors import InputError, check_range
+from hippa.errors import InputError, check_flag, check_range
+from hippa.solvers.beta import AUTOMATIC_GROWTH
 from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inner_solver
 from hippa.solvers.closure import BatchSkipped, Caller, ClosureProblem
 from hippa.solvers.inner.quasi_newton import QuasiNewton
@@ -18,7 +19,7 @@ from hippa.solvers.proximal import ProximalPoint, State
 SHARED = ("p", "beta", "beta_growth", "beta_adaptive", "beta_min", "beta_max")
 # The first step goes at most this share of the way to where the loss's linear model reaches zero.
 FIRST_STEP_SHARE = 0.1
-AUTOMATIC_GROWTH = 10.0
+INNER_STEPS = 10  # Of L-BFGS by default: half of `minimize`'s, since the next batch is another function.
 # Tools such as Lightning's LearningRateMonitor expect every group to have an "lr".
 NOMINAL_RATE = 1.0
 NO_RATE = "HiPPA has no learning rate. Remove lr and its scheduler; beta sets the length of the steps."
@@ -89,15 +90,14 @@ class HiPPA(torch.optim.Optimizer):
         process_group: Any = None,
         **unknown: Any,
     ) -> None:
+        if "lr" in unknown:
+            raise InputError(NO_RATE)
         if unknown:
-            raise InputError(
-                NO_RATE
-                if "lr" in unknown
-                else f"Unknown option {next(iter(unknown))!r}. See help(hippa.HiPPA)."
-            )
+            raise InputError(f"Unknown option {next(iter(unknown))!r}. See help(hippa.HiPPA).")
+        beta_adaptive = check_flag("beta_adaptive", beta_adaptive)
         if callable(beta):
             raise InputError("A function cannot be saved in a state_dict. Give beta as a list of values.")
-        self.inner = QuasiNewton(steps=10) if inner == "auto" else inner_solver(inner)
+        self.inner = QuasiNewton(steps=INNER_STEPS) if inner == "auto" else inner_solver(inner)
         self.rule = inexactness_rule(inexactness)
         self.last_step: Any = None
         self._caller = Caller(process_group)
@@ -133,11 +133,7 @@ class HiPPA(torch.optim.Optimizer):
         # NumPy's numbers would not load with weights_only=True.
         param_group.update({key: np.asarray(param_group[key]).tolist() for key in (*SHARED, "weight_decay")})
         try:
-            if not all(
-                parameter.is_floating_point()
-                for parameter in param_group["params"]
-                if parameter.requires_grad
-            ):
+            if any(weight.requires_grad and weight.is_complex() for weight in param_group["params"]):
                 raise InputError("HiPPA needs real parameters. Use torch.view_as_real for complex ones.")
             self._loop(repeatable=False)
         except InputError:
@@ -193,8 +189,8 @@ class HiPPA(torch.optim.Optimizer):
             problem.write(accepted.x)
         kept = {"value": accepted.value, "layout": problem.layout, "given_beta": self.param_groups[0]["beta"]}
         self.param_groups[0]["loop"] = ({"state": vars(state), **kept},)
-        for own in self.state.values():
-            own["step"] = own["step"] + 1
+        for parameter_state in self.state.values():
+            parameter_state["step"] = parameter_state["step"] + 1
         return problem.first_loss
 
     def _loop(self, repeatable: bool) -> ProximalPoint:

@@ -1,7 +1,13 @@
-"""The HiPPA outer loop: Algorithm 1 of the paper."""
+"""The HiPPA outer loop.
+
+References
+----------
+The paper's Algorithm 1.
+"""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 
@@ -9,7 +15,6 @@ import torch
 from torch import Tensor
 
 from hippa.errors import check_above, check_integer, check_range
-from hippa.numerics import norm, safe_exp, stiffness
 from hippa.problems.base import Point, Problem
 from hippa.problems.sampling import RowSamples
 from hippa.solvers.beta import Beta, BetaRule
@@ -19,6 +24,7 @@ from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_leng
 from hippa.solvers.result import BudgetSpent, OuterStep, Termination
 from hippa.solvers.sampled_start import start_on_samples
 from hippa.solvers.verification import find_lower_point
+from hippa.utils.numerics import norm, safe_exp, stiffness
 
 # An automatic first beta lets the proximal term weigh this little beside the objective.
 FIRST_PENALTY_SHARE = 1e-4
@@ -67,7 +73,9 @@ class ProximalPoint:
     ) -> None:
         self.inner, self.rule = inner, inexactness
         self.p = check_above("p", p, 1)
-        self.beta_rule = BetaRule(beta, beta_growth, beta_adaptive, beta_min, beta_max)
+        self.beta_rule = BetaRule(
+            beta, growth=beta_growth, adaptive=beta_adaptive, low=beta_min, high=beta_max
+        )
         self.max_steps = check_integer("max_steps", max_steps)
         self.tolerance = None if tolerance is None else check_range("tolerance", tolerance)
 
@@ -82,12 +90,18 @@ class ProximalPoint:
         return self._row_samples(problem) is not None
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
-        steps, point = self.max_steps, None
-        if (samples := self._row_samples(problem)) is not None:
+        samples, sampled = self._row_samples(problem), None
+        if samples is not None:
             assert isinstance(problem, Meter)
-            point = yield from start_on_samples(self, problem, samples, x)
-            steps -= point is not None
-        point = point or problem.evaluate(x)
+            sampled = start_on_samples(self._steps_on_sample, problem, samples=samples, x0=x)
+        if samples is None or sampled is None:
+            return (yield from self._descend(problem, problem.evaluate(x), self.max_steps))
+        yield sampled
+        if samples.fits_every_direction(sampled.point):
+            return (yield from self._descend(problem, sampled.point, self.max_steps - 1))
+        return (yield from self._begin_again(problem, x, best=sampled.point))
+
+    def _descend(self, problem: Problem, point: Point, steps: int) -> Generator[Stepped, None, Termination]:
         state, first_value = self.start(point), point.value
         for _ in range(steps):
             stepped, termination = self.advance(problem, point, state)
@@ -102,6 +116,24 @@ class ProximalPoint:
             if termination is not None:
                 return termination
         return Termination.MAX_STEPS
+
+    def _begin_again(self, problem: Problem, x: Tensor, best: Point) -> Iterates:
+        """The samples missed a direction. Their point stays the iterate until one from all rows beats it."""
+        steps_left = self.max_steps - 1
+        descent = self._descend(problem, problem.evaluate(x), steps_left)
+        for stepped in descent:
+            steps_left -= 1
+            if stepped.point.value < best.value:
+                yield stepped
+                return (yield from descent)
+        return (yield from self._descend(problem, best, steps_left))
+
+    def _steps_on_sample(self, sample: Problem, point: Point) -> Iterator[Stepped | None]:
+        state, termination = self.start(point), None
+        while termination is None:
+            stepped, termination = self.advance(sample, point, state)
+            point = stepped.point if stepped else point
+            yield stepped
 
     def start(self, point: Point, penalty_share: float = FIRST_PENALTY_SHARE) -> State:
         """An automatic first beta does not depend on the units of h or of x."""
@@ -119,7 +151,8 @@ class ProximalPoint:
         if not point.gradient.any():
             return None, Termination.CONVERGED
         inner = self.inner.choose(point)
-        model = ProximalModel(problem, point, self.p, state.beta, state.evaluations, state.retries)
+        model = ProximalModel(problem, point, p=self.p, beta=state.beta)
+        model.evaluations, model.retries = state.evaluations, state.retries
         stepped, termination = self._solve_model(model, inner, state)
         step = stepped and stepped.step
         state.step += 1
@@ -140,8 +173,7 @@ class ProximalPoint:
 
     def _row_samples(self, problem: Problem) -> RowSamples | None:
         """Whoever sets beta or a rule is studying the iteration itself, and gets it on all the rows."""
-        rule = self.beta_rule
-        is_automatic = rule.given is rule.schedule is rule.high is self.rule is None and rule.growth > 1
+        is_automatic = self.beta_rule.grows_freely and self.rule is None
         if not (self.inner.samples_rows and is_automatic and self.max_steps > LEAST_STEPS_FOR_SAMPLES):
             return None
         samples = problem.row_samples() if isinstance(problem, Meter) else None
@@ -150,11 +182,11 @@ class ProximalPoint:
     def _verify(
         self, problem: Problem, point: Point, state: State, first_value: float
     ) -> tuple[Stepped | None, Termination | None]:
-        """Steps also vanish where the variables' units differ widely. So look once more, in better units.
+        """Steps also vanish at a saddle, and where the variables' units differ widely. So look once more.
 
         A lower point is the next step, if beta may grow enough to allow it. Otherwise the solve has stalled.
         """
-        model = ProximalModel(problem, point, self.p, state.beta)
+        model = ProximalModel(problem, point, p=self.p, beta=state.beta)
         if (lower := find_lower_point(model, self.tolerance or 0.0, first_value - point.value)) is None:
             return None, Termination.CONVERGED
         while not model.improves(lower, point):
@@ -164,20 +196,20 @@ class ProximalPoint:
                 return None, Termination.STALLED
             state.beta = model.beta = beta
         state.memory, state.longest_step = {}, max(state.longest_step, model.length(lower))
-        decrease, work = point.value - model.value(lower), (model.evaluations, model.retries)
-        step = OuterStep(model.beta, model.length(lower), decrease, *work, decrease, False, None, None)
+        decrease = point.value - model.value(lower)
+        step = _outer_step(model, lower, decrease=decrease, gap=Measured(decrease, certified=False))
         return Stepped(lower, step), None
 
     def _solve_model(
         self, model: ProximalModel, inner: InnerSolver, state: State
     ) -> tuple[Stepped | None, Termination | None]:
-        rule, best, values = self.rule, model.center, [model.center.value]
+        rule, best = self.rule, model.center
+        values = [model.center.value]
+        budget = rule.max_inner_steps if rule else inner.budget
         error = tolerance = termination = None
         model.rule_test = partial(self._allows, state)
         try:
-            for point in islice(
-                inner.points(model, state.memory), rule.max_inner_steps if rule else inner.budget
-            ):
+            for point in islice(inner.points(model, state.memory), budget):
                 if not model.improves(point, model.center):
                     continue
                 best = point
@@ -192,16 +224,9 @@ class ProximalPoint:
         if best is model.center:
             return None, termination
         gap = error if error and isinstance(rule, ModelGapRule) else Measured(estimate_gap(values), False)
-        work = model.evaluations, model.retries
-        step = OuterStep(
-            model.beta,
-            model.length(best),
-            values[0] - values[-1],
-            *work,
-            *gap,
-            error and error.value,
-            tolerance,
-        )
+        step = _outer_step(model, best, decrease=values[0] - values[-1], gap=gap)
+        if error is not None:
+            step = replace(step, inexactness=error.value, tolerance=tolerance)
         return Stepped(best, step), termination
 
     def _tolerance(self, rule: Rule, state: State, length: float) -> float:
@@ -218,6 +243,20 @@ class ProximalPoint:
         # A minimizer at the origin has no size of its own to compare a step with.
         size = max(norm(old.x), math.sqrt(tolerance) * state.longest_step)
         return old.value - new.value <= tolerance * abs(old.value) or model.length(new) <= tolerance * size
+
+
+def _outer_step(model: ProximalModel, point: Point, *, decrease: float, gap: Measured) -> OuterStep:
+    return OuterStep(
+        beta=model.beta,
+        step_length=model.length(point),
+        model_decrease=decrease,
+        inner_evals=model.evaluations,
+        retries=model.retries,
+        gap=gap.value,
+        gap_certified=gap.certified,
+        inexactness=None,
+        tolerance=None,
+    )
 
 
 def _missed(step: OuterStep) -> bool:

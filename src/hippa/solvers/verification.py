@@ -3,6 +3,7 @@
 A feature that runs from 1e8 to 1e8 + 1e4 makes a valley so narrow that no step along the gradient lowers the
 objective, however far away its minimum is. So before a solve says that it has converged, it measures the
 objective's curvature, and searches again in coordinates where that valley is round.
+Those measurements also show most saddles. A start that no step has left gets a search of its own.
 """
 
 import math
@@ -14,27 +15,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hippa.numerics import norm
-from hippa.problems.base import Point
+from hippa.problems.base import Point, Problem
 from hippa.problems.quadratic import shifted_solve
 from hippa.solvers.inner.line_search import dot
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.model import ProximalModel
+from hippa.solvers.negative_curvature import descend_by_curvature
+from hippa.utils.numerics import norm
 
 # A gain counts if it is this many times what rounding can explain.
 ROUNDINGS = 30
-# Every axis is measured up to this many variables. Beyond, only the directions that the gradient leads to.
-MAX_AXES, GRADIENT_DIRECTIONS = 200, 20
-# Curvature is measured over a distance at which the objective changes by this share, or by this many gains.
-PROBE_SHARE, PROBE_GAINS = 0.3, 100
-MAX_PROBES, MAX_FACTOR, REFINEMENTS = 24, 1e3, 10
-# A direction is conjugate enough if the others could cancel only this share of its curvature, or if
-# cancelling them let it grow by less than this factor.
-CANCELLABLE, LEAST_GROWTH = 0.5, 2.0
-# A direction may grow to this power of the inverse precision.
-REACH_POWER = 0.85
-# Steps of L-BFGS, for one cancellation and for the search itself.
-CANCEL_STEPS, SEARCH_STEPS = 4, 40
+MAX_AXES = 200  # Up to this many variables every axis is measured, at a few evaluations each.
+GRADIENT_DIRECTIONS = 20  # Beyond, only this many of the directions that the gradient leads to.
+# Curvature is measured over a distance at which the objective rises far above rounding: by a share of its
+# value, or by a multiple of the least gain that counts.
+PROBE_SHARE = 0.3
+PROBE_GAINS = 100
+MAX_FACTOR = 1e3  # By which one probe changes that distance.
+MAX_PROBES = 24  # Enough to cross 70 orders of magnitude.
+REFINEMENTS = 10  # Rounds of making a direction conjugate to the others. Each gains several digits.
+CANCELLABLE = 0.5  # It is conjugate enough if the others could cancel only this share of its curvature,
+LEAST_GROWTH = 2.0  # or if cancelling them let it grow by less than this factor.
+REACH_POWER = 0.85  # It may grow to this power of the inverse precision. Further out there is only noise.
+CANCEL_STEPS = 4  # Of L-BFGS, for one cancellation. The directions are nearly conjugate, so few are needed.
+SEARCH_STEPS = 40  # For the search itself, which may meet kinks.
 
 
 class _Direction(NamedTuple):
@@ -55,20 +59,40 @@ def find_lower_point(model: ProximalModel, tolerance: float, gained: float) -> P
         How far the objective has fallen. A minimum of zero has no size of its own to compare a gain with.
     """
     point, eps = model.center, torch.finfo(model.center.x.dtype).eps
-    if not point.gradient.any() or (point.exact_step is not None and point.curvature is None):
+    if point.exact_step is not None and point.curvature is None:
         return None
     least = max(max(ROUNDINGS * eps, tolerance) * abs(point.value), ROUNDINGS * eps**1.5 * gained)
     if point.curvature is not None:
-        return _majorizer_step(model, least)
+        return _majorizer_step(model, least) if point.gradient.any() else None
     least = max(least, _rounding_noise(model, point))
-    if not (directions := _conjugate_directions(model, least)):
-        return None
-    moved, basis = _Moved(model), torch.stack([direction.step for direction in directions])
-    lowest = model.evaluate(
-        moved.place(_lowest_along(moved, torch.zeros_like(basis[0]), basis, SEARCH_STEPS))
-    )
-    gain = point.value - lowest.value
-    return lowest if gain > least and gain > _rounding_noise(model, lowest) else None
+    if gained <= least or not point.gradient.any():
+        lower = descend_by_curvature(model, least)
+        if lower is not None or not point.gradient.any():
+            return lower
+
+    record = _Lowest(model, point)
+    probing = ProximalModel(record, point, p=model.p, beta=model.beta)
+    if directions := _conjugate_directions(probing, least):
+        moved = _Moved(probing)
+        basis = torch.stack([direction.step for direction in directions])
+        move = _lowest_along(moved, torch.zeros_like(basis[0]), basis=basis, steps=SEARCH_STEPS)
+        probing.evaluate(moved.place(move))
+    gain = point.value - record.lowest.value
+    return record.lowest if gain > least and gain > _rounding_noise(model, record.lowest) else None
+
+
+@dataclass
+class _Lowest:
+    """A problem that remembers the lowest point that it was asked for. Past a saddle, a probe finds one."""
+
+    problem: Problem
+    lowest: Point
+
+    def evaluate(self, x: Tensor) -> Point:
+        point = self.problem.evaluate(x)
+        if point.is_finite and point.value < self.lowest.value:
+            self.lowest = point
+        return point
 
 
 def _majorizer_step(model: ProximalModel, least_gain: float) -> Point | None:
@@ -100,19 +124,18 @@ def _is_blurred(curvature: Tensor, eps: float) -> bool:
 def _rounding_noise(model: ProximalModel, point: Point) -> float:
     """How much the objective changes when each variable moves by a few roundings."""
     nudge = 4 * torch.finfo(point.x.dtype).eps * point.x
-    alternating = (
-        torch.ones_like(nudge).flatten().index_fill_(0, torch.arange(nudge.numel())[::2].to(nudge.device), -1)
-    )
+    alternating = nudge.flatten().clone()
+    alternating[::2] *= -1
     changes = [
-        model.evaluate(point.x + move).value - point.value
-        for move in (nudge, nudge * alternating.view_as(nudge))
+        model.evaluate(point.x + move).value - point.value for move in (nudge, alternating.view_as(nudge))
     ]
     return 2 * max((abs(change) for change in changes if math.isfinite(change)), default=0.0)
 
 
 def _conjugate_directions(model: ProximalModel, least_gain: float) -> list[_Direction]:
     """Steps that each raise the objective about equally, and do not disturb each other's minimum."""
-    point, found = model.center, list[_Direction]()
+    point = model.center
+    found: list[_Direction] = []
     rise = max(PROBE_SHARE * abs(point.value), PROBE_GAINS * least_gain)
     size = math.sqrt(torch.finfo(point.x.dtype).eps) * (norm(point.x) or 1.0)
     for axis in _axes(point, found):
@@ -129,7 +152,6 @@ def _made_conjugate(
     model: ProximalModel, alone: _Direction, others: list[_Direction], rise: float
 ) -> _Direction | None:
     """Cancel what the other directions can, and measure what is left. None if that is flat."""
-    # Further out than this, the step cancels the others to rounding, and the objective is only noise.
     reach = torch.finfo(model.center.x.dtype).eps ** -REACH_POWER
     direction, length = alone, 1.0
     for _ in range(REFINEMENTS):
@@ -137,7 +159,9 @@ def _made_conjugate(
         if cancellable <= CANCELLABLE * dot(*direction):
             break
         basis = torch.stack([other.step for other in others])
-        step = direction.step + _lowest_along(_BothSides(model), direction.step, basis, CANCEL_STEPS)
+        step = direction.step + _lowest_along(
+            _BothSides(model), direction.step, basis=basis, steps=CANCEL_STEPS
+        )
         if (probed := _probe(model, step, rise, reach / length)) is None:
             return None
         direction, growth = probed, norm(probed.step) / norm(step)
@@ -150,11 +174,11 @@ def _made_conjugate(
 def _axes(point: Point, found: list[_Direction]) -> Iterator[Tensor]:
     gradient = point.gradient.flatten().double()
     if len(gradient) <= MAX_AXES:
-        yield from torch.eye(len(gradient)).to(gradient)
+        yield from torch.diag(torch.ones_like(gradient))
         return
     for count in range(GRADIENT_DIRECTIONS):
         # What is left of the gradient after the best step along each direction so far.
-        left = gradient - sum(dot(gradient, own.step) / dot(*own) * own.change for own in found)
+        left = gradient - sum(dot(gradient, step) / dot(step, change) * change for step, change in found)
         if len(found) < count or not 0 < norm(left) < math.inf:
             return
         yield left
@@ -162,17 +186,16 @@ def _axes(point: Point, found: list[_Direction]) -> Iterator[Tensor]:
 
 def _probe(model: ProximalModel, step: Tensor, rise: float, longest: float) -> _Direction | None:
     """Scale the step, by `longest` at most, until the objective rises by about `rise` on both sides."""
-    point, scale, too_short, too_long = model.center, 1.0, 0.0, math.inf
+    point, scale = model.center, 1.0
+    too_short, too_long = 0.0, math.inf
     for _ in range(MAX_PROBES):
         move = (scale * step).to(point.x).view(point.x.shape)
         ahead, behind = model.evaluate(point.x + move), model.evaluate(point.x - move)
         is_finite = ahead.is_finite and behind.is_finite
         risen = (ahead.value + behind.value) / 2 - point.value if is_finite else math.inf
         if rise <= risen <= 9 * rise:
-            taken, change = (
-                (a - b).flatten().double() / 2
-                for a, b in ((ahead.x, behind.x), (ahead.gradient, behind.gradient))
-            )
+            taken = (ahead.x - behind.x).flatten().double() / 2
+            change = (ahead.gradient - behind.gradient).flatten().double() / 2
             return _Direction(taken, change) if dot(taken, change) > 0 else None
         too_short, too_long = (scale, too_long) if risen < rise else (too_short, scale)
         if too_short >= longest:
@@ -226,5 +249,6 @@ def _lowest_along(function: _Moved, origin: Tensor, basis: Tensor, steps: int) -
     problem = _Along(function, origin, basis)
     point = problem.evaluate(function.model.center.x.new_zeros(len(basis)))
     free = ProximalModel(problem, point, p=2, beta=math.inf)
-    *_, lowest = point, *islice(QuasiNewton().points(free, {"length": 1.0, "reach": 1.0}), steps)
+    points = QuasiNewton().points(free, memory={"length": 1.0, "reach": 1.0})
+    lowest = [point, *islice(points, steps)][-1]
     return lowest.x.double() @ basis

@@ -4,7 +4,7 @@ import math
 
 from hippa.errors import InputError, check_above, check_range
 from hippa.losses.constants import Constants
-from hippa.numerics import safe_exp, stiffness
+from hippa.utils.numerics import safe_exp, stiffness
 
 
 def quadratic_growth(constants: Constants, distance: float) -> float:
@@ -51,9 +51,8 @@ def step_error_bound(gap: float, modulus: float, exponent: float = 2) -> float:
 
     It needs Q - inf Q >= modulus * distance^exponent. An m-strongly convex Q has modulus m / 2.
     """
-    return (check_range("gap", gap) / check_above("modulus", modulus)) ** (
-        1 / check_range("exponent", exponent, 1)
-    )
+    ratio = check_range("gap", gap) / check_above("modulus", modulus)
+    return ratio ** (1 / check_range("exponent", exponent, low=1))
 
 
 def outer_steps_bound(constants: Constants, p: float, beta: float, distance: float, target: float) -> int:
@@ -82,9 +81,8 @@ def outer_steps_bound(constants: Constants, p: float, beta: float, distance: flo
 
 
 def _slope(residual: float, step_length: float, p: float, beta: float) -> float:
-    pull = stiffness(
-        check_range("step_length", step_length), check_above("p", p, 1), check_above("beta", beta)
-    )
+    step_length = check_range("step_length", step_length)
+    pull = stiffness(step_length, check_above("p", p, 1), check_above("beta", beta))
     return check_range("residual", residual) + pull * step_length
 
 
@@ -94,6 +92,5 @@ def _strong(constants: Constants, distance: float) -> tuple[float, float]:
     if distance > (constants.radius or math.inf):
         remedy = "Give a known_distance inside that." if math.isinf(distance) else "Ask for a larger radius."
         raise InputError(f"The constants hold only within {constants.radius:g} of the minimizer. {remedy}")
-    return check_range("kappa", check_above("kappa", constants.kappa), 0, 1), check_above(
-        "gamma", constants.gamma
-    )
+    kappa = check_range("kappa", check_above("kappa", constants.kappa), high=1)
+    return kappa, check_above("gamma", constants.gamma)

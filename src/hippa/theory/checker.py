@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from hippa.errors import InputError, check_above, check_integer, check_range
-from hippa.numerics import norm
 from hippa.problems.function import TorchFunction
+from hippa.utils.numerics import norm
 
 EPS = torch.finfo(torch.float64).eps
 # A violation must exceed this share of the values involved, so that rounding makes none.
 MARGIN = 1e-9
+# Points along a segment, dense at both ends, where the definition is tightest.
 LAMBDAS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99, 1.0)
-STARTS = 4
+STARTS = 4  # The worst samples from which a local search begins, for each of the two constants.
 
 
 @dataclass(frozen=True)
@@ -143,9 +144,7 @@ class _Search:
             gap = self._problem.evaluate(self._minimizer + (1 - lam) * probe.offset).value - self._least
             if not math.isnan(gap):
                 fall = (probe.gap - gap) / lam
-                self.probes.append(
-                    _Probe(probe.offset, probe.distance, lam, probe.gap, fall, probe.noise / lam)
-                )
+                self.probes.append(replace(probe, lam=lam, fall=fall, noise=probe.noise / lam, gradient=None))
 
     def _direction(self) -> Tensor:
         return torch.tensor(self._rng.standard_normal(self._minimizer.shape)).to(self._minimizer)
@@ -162,8 +161,11 @@ class _Search:
             raise InputError(
                 f"That is not a minimizer: fun is lower by {-gap:.3g} at distance {norm(offset):.3g}."
             )
-        self.probes.append(_Probe(offset, norm(offset), 0.0, gap, fall, noise, point.gradient))
-        return self.probes[-1]
+        probe = _Probe(
+            offset, norm(offset), lam=0.0, gap=gap, fall=fall, noise=noise, gradient=point.gradient
+        )
+        self.probes.append(probe)
+        return probe
 
 
 def check_quasar_convexity(
@@ -181,6 +183,10 @@ def check_quasar_convexity(
     `fun` maps a float64 tensor to a scalar tensor, or is one of `hippa.problems`. Star-convexity is
     kappa = 1. A witness is a disproof; finding none is evidence, not proof. It costs about seven
     evaluations for each of `samples`.
+
+    References
+    ----------
+    Hinder, Sidford and Sohoni (2020). Near-optimal methods for minimizing star-convex functions and beyond.
     """
     kappa, gamma = check_range("kappa", check_above("kappa", kappa), 0, 1), check_range("gamma", gamma)
     center = torch.as_tensor(minimizer, dtype=torch.float64).detach()

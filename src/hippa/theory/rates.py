@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from hippa.errors import check_above, check_range
 
-SUPERLINEAR_ORDER = 1.2
+SUPERLINEAR_ORDER = 1.2  # A linear rate's measured order strays from 1 by less than this.
 # A rate is linear if its last step gained at least this share of the digits that its middle step did.
 STEADY = 0.8
 
@@ -30,7 +31,8 @@ def predicted_rate(p: float, growth: float = 2) -> Rate:
 
     Its summary calls every p in (1, 2] linear, but below the growth exponent the rate is sublinear.
     """
-    if check_above("p", p, 1) and check_range("growth", growth, 1) == 1:
+    check_above("p", p, 1)
+    if check_range("growth", growth, low=1) == 1:
         return Rate("finite")
     if p > growth:
         return Rate("superlinear", (p - 1) / (growth - 1))
@@ -43,7 +45,7 @@ def observed_rate(distances: Sequence[float], floor: float = 1e-13) -> Rate:
     # Exactly zero, from so far that even order 4 would have left a trace.
     if seen and distances[-1] == 0 and len(seen) == len(distances) - 1 and seen[-1] > floor**0.25:
         return Rate("finite")
-    gains = [math.log(before / after) for before, after in zip(seen, seen[1:], strict=False)]
+    gains = [math.log(before / after) for before, after in pairwise(seen)]
     if len(gains) < 2 or min(gains[-2:]) <= 0:
         return Rate("unclear")
     order, ratio = gains[-1] / gains[-2], math.exp(-gains[-1])

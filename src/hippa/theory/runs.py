@@ -16,7 +16,7 @@ from hippa.solvers.tolerances import Summable, Superlinear, Zero
 from hippa.theory.breakdown import breakdown_limit
 from hippa.theory.rates import observed_rate, predicted_rate
 
-# Errors within so many roundings of zero say nothing of a rate.
+# Errors within this many roundings of zero say nothing of a rate.
 ROUNDINGS = 500
 
 
@@ -30,13 +30,10 @@ class Findings:
 
 def predicted_breakdown(problem: Problem, clean: np.ndarray, corrupted: np.ndarray) -> dict[str, float]:
     """For the capped loss on corrupted targets: the share of mismatches that it should bear."""
-    if (
-        isinstance(problem, Distillation)
-        and isinstance(problem.loss, SQC)
-        and not np.array_equal(corrupted, clean)
-    ):
-        return {"breakdown_limit": breakdown_limit(problem.loss, clean, corrupted)}
-    return {}
+    if np.array_equal(corrupted, clean) or not isinstance(problem, Distillation):
+        return {}
+    loss = problem.loss
+    return {"breakdown_limit": breakdown_limit(loss, clean, corrupted)} if isinstance(loss, SQC) else {}
 
 
 def compare_rates(problem: Problem, solver: Solver, curve: list[dict[str, float]]) -> Findings:

@@ -12,12 +12,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hippa.environment import environment
 from hippa.tracking.address import Address
 from hippa.tracking.spool import OFFLINE_STORE, RUN_ID, RUN_WANTED
+from hippa.utils.environment import environment
 
 # The sweep answers within a poll, unless it is busy sending other results or has died.
-WAIT_SECONDS, POLL_SECONDS = 30, 0.02
+WAIT_SECONDS = 30
+POLL_SECONDS = 0.02  # Short beside the sweep's own poll.
 
 
 @contextmanager
@@ -60,7 +61,7 @@ def _ask_for_run(job_folder: Path) -> list[str]:
         if time.monotonic() > deadline:
             return []
         time.sleep(POLL_SECONDS)
-    return (job_folder / RUN_ID).read_text().split()
+    return (job_folder / RUN_ID).read_text(encoding="utf-8").split()
 
 
 @contextmanager

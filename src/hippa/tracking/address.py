@@ -6,12 +6,14 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
+from urllib.request import url2pathname
 
 from hippa.errors import InputError
-from hippa.paths import default_store
+from hippa.utils.passwords import word_without_password
+from hippa.utils.paths import default_store
 
-PROBE_SECONDS = 3
-POSTGRES_PORT = 5432
+PROBE_SECONDS = 3  # A server that takes longer to answer would stall every run.
+POSTGRES_PORT = 5432  # Its default.
 
 
 def sqlite_uri(path: Path) -> str:
@@ -41,7 +43,7 @@ class Address:
     @property
     def shown(self) -> str:
         """The URI without a user name or password."""
-        return without_password(self.uri)
+        return word_without_password(self.uri)
 
     @property
     def is_server(self) -> bool:
@@ -51,15 +53,15 @@ class Address:
     def require_reachable(self) -> None:
         """Raise `InputError` if a server does not answer. MLflow itself would wait for minutes."""
         try:
-            address = urlsplit(self.uri)
+            address = urlsplit(self.shown)  # A password may hold characters that would end the host.
             if self.is_server:
                 import requests
 
                 with suppress(requests.exceptions.SSLError):  # It answered. MLflow has its own TLS settings.
                     requests.get(f"{self.shown.rstrip('/')}/health", timeout=PROBE_SECONDS)
             elif address.scheme.startswith(("postgres", "mysql", "mssql")) and address.hostname:
-                port = address.port or ("postgres" in address.scheme and POSTGRES_PORT)
-                if port:
+                default_port = POSTGRES_PORT if address.scheme.startswith("postgres") else None
+                if port := address.port or default_port:
                     socket.create_connection((address.hostname, port), PROBE_SECONDS).close()
         except (OSError, ValueError) as error:
             raise InputError(
@@ -79,13 +81,8 @@ class Address:
     def _use_folder(self) -> None:
         if os.environ.get("MLFLOW_ALLOW_FILE_STORE", "").lower() not in ("true", "1"):
             raise InputError(
-                f"Cannot track to {self.uri!r}. Use sqlite:///PATH.db or http://HOST:PORT. "
+                f"Cannot track to {self.shown!r}. Use sqlite:///PATH.db or http://HOST:PORT. "
                 "MLflow takes a plain folder only with MLFLOW_ALLOW_FILE_STORE=true."
             )
-        path = unquote(urlsplit(self.uri).path) if self.uri.startswith("file:") else self.uri
+        path = url2pathname(urlsplit(self.uri).path) if self.uri.startswith("file:") else self.uri
         self.uri = Path(path).expanduser().resolve().as_uri()
-
-
-def without_password(text: str) -> str:
-    """The text, less the user name and password of any URI in it."""
-    return re.sub(r"(?<=://)[^/\s]*@", "", text)

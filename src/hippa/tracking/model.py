@@ -9,18 +9,19 @@ from pathlib import Path
 import mlflow.pyfunc
 
 from hippa.maps import Map
-from hippa.maps.storage import ADAPTER_FILE
+from hippa.maps.adapter import ADAPTER_FILE, Adapter
 
 FOLDER = "model"
 WRAPPER = Path(__file__).with_name("served_adapter.py")
 
 
-def model_files(map_class: type[Map], adapter: bytes) -> dict[str, bytes]:
-    """The model's files, by their paths from the folder that is to hold it."""
+def adapter_files(adapter: Adapter) -> dict[str, bytes]:
+    """The adapter's own file and its model's, by their paths from the folder that is to hold them."""
+    content = adapter.to_bytes()
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
         scratch = Path(name)
-        (scratch / ADAPTER_FILE).write_bytes(adapter)
-        (scratch / WRAPPER.name).write_text(_standalone_code(map_class), encoding="utf-8")
+        (scratch / ADAPTER_FILE).write_bytes(content)
+        (scratch / WRAPPER.name).write_text(_standalone_code(adapter), encoding="utf-8")
         mlflow.pyfunc.save_model(
             str(scratch / FOLDER),
             python_model=str(scratch / WRAPPER.name),
@@ -30,14 +31,15 @@ def model_files(map_class: type[Map], adapter: bytes) -> dict[str, bytes]:
             signature=False,  # type: ignore[arg-type]
         )
         paths = (path for path in (scratch / FOLDER).rglob("*") if path.is_file() and path.suffix != ".pyc")
-        return {str(path.relative_to(scratch)): path.read_bytes() for path in paths}
+        model = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in paths}
+    return {ADAPTER_FILE: content, **model}
 
 
-def _standalone_code(map_class: type[Map]) -> str:
+def _standalone_code(adapter: Adapter) -> str:
     """The map's source and the wrapper's in one file, so that the model runs without hippa."""
+    map_class = type(adapter.map)
     files = [Path(inspect.getfile(Map)), Path(inspect.getfile(map_class)), WRAPPER]
     code = "\n\n".join(file.read_text(encoding="utf-8") for file in files)
-    return (
-        re.sub(r"(?m)^from hippa\..*\n", "", code)
-        + f"\n\nmlflow.models.set_model(ServedAdapter({map_class.__name__}))\n"
-    )
+    code = re.sub(r"(?m)^from hippa\..*\n", "", code)
+    model = f"ServedAdapter({map_class.__name__}, {adapter.source_columns!a}, {adapter.warnings!a})"
+    return f"{code}\n\nmlflow.models.set_model({model})\n"

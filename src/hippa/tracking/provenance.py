@@ -5,10 +5,10 @@ import os
 import subprocess
 from collections.abc import Mapping
 from functools import cache
-from importlib.metadata import version
 
-from hippa.paths import CHECKOUT
+from hippa import __version__
 from hippa.tracking.record import FORMAT_VERSION, Record
+from hippa.utils.paths import CHECKOUT
 
 
 @cache
@@ -17,7 +17,7 @@ def provenance() -> dict[str, str]:
     commit = _git_commit()
     return {
         "format_version": FORMAT_VERSION,
-        "version": version("hippa"),
+        "version": __version__,
         "git_commit": commit,
         "mlflow.source.git.commit": commit,
         "mlflow.source.name": "hippa",

@@ -14,7 +14,7 @@ from hippa.errors import InputError
 from hippa.tracking.record import CONFIG_FILE, Record
 from hippa.tracking.store import Store
 
-PAGE_SIZE = 1000
+PAGE_SIZE = 1000  # Runs in one answer of the store: MLflow's default.
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,8 @@ def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun
         known = store.experiments()
         name = next((name for name, id_ in known.items() if id_ == newest), experiment)
         if name not in known:
-            raise InputError(
-                f"There is no experiment {name!r} in {store.shown}. "
-                + (f"It has: {', '.join(sorted(known))}." if known else "Make runs with `hippa train`.")
-            )
+            hint = f"It has: {', '.join(sorted(known))}." if known else "Make runs with `hippa train`."
+            raise InputError(f"There is no experiment {name!r} in {store.shown}. {hint}")
         client = store.client()
         runs = search_all(client, [known[name]])
     if not runs:
@@ -65,9 +63,10 @@ def read_config(store: Store, run_id: str) -> tuple[Record, str]:
                 f"The run {run_id} has no {CONFIG_FILE}. Choose one that `hippa train` finished."
             )
         with tempfile.TemporaryDirectory() as folder:
-            text = Path(client.download_artifacts(run_id, CONFIG_FILE, folder)).read_text()
+            text = Path(client.download_artifacts(run_id, CONFIG_FILE, folder)).read_text(encoding="utf-8")
         experiment = client.get_experiment(run.info.experiment_id).name
-    return Record("", experiment, run.info.run_name, run.data.params, run.data.tags, run.info.status), text
+    data = run.data
+    return Record("", experiment, name=run.info.run_name, params=data.params, tags=data.tags), text
 
 
 def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "") -> list[Run]:
@@ -86,7 +85,9 @@ def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "")
 def _record(client: MlflowClient, run: Run) -> StoredRun:
     history = cache(partial(_history, client, run.info.run_id))
     info, data = run.info, run.data
-    return StoredRun(info.run_name, info.status, data.params, data.tags, data.metrics, history)
+    return StoredRun(
+        info.run_name, info.status, params=data.params, tags=data.tags, metrics=data.metrics, history=history
+    )
 
 
 def _history(client: MlflowClient, run_id: str, metric: str) -> dict[int, float]:

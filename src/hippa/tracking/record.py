@@ -9,14 +9,15 @@ from typing import Self
 from hippa.errors import InputError
 
 FORMAT_VERSION = "1"
-FILE_NAME, ARTIFACTS, CONFIG_FILE = "run.json", "artifacts", "config.yaml"
-# Names the metrics that a run's config added, so that tables can show them without their code.
-USERS_METRICS_TAG = "added_metrics"
-
-
-def users_metric_names(tags: dict[str, str]) -> list[str]:
-    """The metrics that the config of a run with these tags added."""
-    return [name for name in tags.get(USERS_METRICS_TAG, "").split(",") if name]
+FILE_NAME = "run.json"
+ARTIFACTS = "artifacts"
+CONFIG_FILE = "config.yaml"
+# The tags that hippa sets, which a user's may not replace.
+OWN_TAGS = frozenset(
+    {"attempt", "rerun_of", "run_number", "setting", "sweep", "derived_params", "config_dir", "working_dir"}
+    | {"code_digest", "format_version", "git_commit", "threads", "version"}
+    | {"added_metrics", "added_metric_styles", "observed_rate", "predicted_rate", "termination", "theory"}
+)
 
 
 def now() -> int:
@@ -47,13 +48,15 @@ class Record:
     def write(self, folder: Path) -> None:
         """Save it in the folder, beside its artifacts."""
         (folder / ARTIFACTS).mkdir(parents=True, exist_ok=True)
-        (folder / FILE_NAME).write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
+        (folder / FILE_NAME).write_text(
+            json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}), encoding="utf-8"
+        )
 
     @classmethod
     def read(cls, folder: Path) -> Self:
         """What `write` saved."""
         try:
-            fields = json.loads((folder / FILE_NAME).read_text())
+            fields = json.loads((folder / FILE_NAME).read_text(encoding="utf-8"))
             if fields.pop("format_version") == FORMAT_VERSION:
                 return cls(**fields)
         except (ValueError, KeyError, TypeError) as error:

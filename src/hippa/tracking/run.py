@@ -8,9 +8,9 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 
-from hippa.environment import environment
 from hippa.tracking.record import ARTIFACTS, Record
 from hippa.tracking.spool import OFFLINE_STORE
+from hippa.utils.environment import environment
 
 # PostgreSQL and MySQL refuse longer run names, and SQLite would hide that.
 MAX_NAME = 250
@@ -79,12 +79,12 @@ def _copy_offline_logs(client: MlflowClient, run_id: str, folder: Path) -> None:
     with environment(MLFLOW_ALLOW_FILE_STORE="true"):
         offline = MlflowClient(folder.as_uri())
     for run in offline.search_runs(["0"]):
-        own = run.info.run_id
+        offline_id = run.info.run_id
         metrics = [
             Metric(key, point.value, point.timestamp, point.step)
             for key in run.data.metrics
-            for point in offline.get_metric_history(own, key)
+            for point in offline.get_metric_history(offline_id, key)
         ]
         tags = [RunTag(key, value) for key, value in run.data.tags.items() if not key.startswith("mlflow.")]
         client.log_batch(run_id, metrics, [Param(*item) for item in run.data.params.items()], tags)
-        client.log_artifacts(run_id, str(folder / "0" / own / ARTIFACTS))
+        client.log_artifacts(run_id, str(folder / "0" / offline_id / ARTIFACTS))

@@ -1,5 +1,6 @@
 """An adapter's MLflow model. This file is copied into the model, after the code of its map."""
 
+import warnings
 from typing import Any
 
 import mlflow
@@ -13,28 +14,20 @@ class ServedAdapter(mlflow.pyfunc.PythonModel):  # type: ignore[name-defined]
 
     _skip_type_hint_validation = True
 
-    def __init__(self, map_class: type[Map]) -> None:
+    def __init__(self, map_class: type[Map], source_columns: list[str] | None, cautions: list[str]) -> None:
         self._map_class = map_class
+        self._source_columns = source_columns
+        self._cautions = cautions
 
     def load_context(self, context: Any) -> None:
         """Read the adapter."""
         with np.load(context.artifacts["adapter"], allow_pickle=False) as arrays:
             self._map = self._map_class.from_arrays(arrays)
-            self._columns = arrays["source_columns"].tolist() if "source_columns" in arrays else None
+        self._map.source_columns = self._source_columns
+        for caution in self._cautions:
+            warnings.warn(caution, stacklevel=2)
 
     # MLflow would read annotations here as a schema, and hold every input to it.
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]
         """The mapped rows."""
-        return self._map(np.atleast_2d(np.asarray(self._by_name(model_input), dtype=np.float64)))
-
-    def _by_name(self, frame: Any) -> Any:
-        """A frame's columns in the order of the fit, if both have names. Anything else stays as it is."""
-        if self._columns is None or not hasattr(frame, "columns"):
-            return frame
-        given = {str(name): name for name in frame.columns}
-        missing = [name for name in self._columns if name not in given]
-        if not missing:
-            return frame[[given[name] for name in self._columns]]
-        if list(given) == [str(place) for place in range(len(given))]:  # It was made from a bare array.
-            return frame
-        raise ValueError(f"The adapter was fitted on named columns, and the data frame lacks {missing[:5]}.")
+        return self._map(np.atleast_2d(np.asarray(self._map.by_name(model_input), dtype=np.float64)))

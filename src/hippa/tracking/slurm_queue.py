@@ -4,7 +4,7 @@ import os
 import subprocess
 from collections.abc import Sequence
 
-TIMEOUT_SECONDS = 30
+TIMEOUT_SECONDS = 30  # Three times the default of Slurm's own messages.
 
 
 def queued() -> list[str] | None:

@@ -10,8 +10,8 @@ Jobs only write files there, and the sweep's own process sends them to the store
 
 import hashlib
 import json
+import re
 import shutil
-import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -21,15 +21,23 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from hippa.atomic import atomic_path
-from hippa.errors import InputError
-from hippa.paths import state_folder
+from hippa.errors import InputError, warn
 from hippa.tracking.address import Address
 from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, FILE_NAME, Record
 from hippa.tracking.slurm_queue import queued
+from hippa.utils.atomic import atomic_path
+from hippa.utils.passwords import without_password
+from hippa.utils.paths import state_folder
 
-LOCK, SLURM_JOBS, RUNNING, OFFLINE_STORE = "sweep.lock", "slurm-jobs.txt", "running", "offline-store"
-CURVE, RUN_WANTED, RUN_ID = "curve.jsonl", "run-wanted", "run-id.txt"
+# In a sweep's folder.
+LOCK = "sweep.lock"
+SLURM_JOBS = "slurm-jobs.txt"
+RUNNING = "running"
+# In a running job's folder.
+CURVE = "curve.jsonl"
+OFFLINE_STORE = "offline-store"
+RUN_WANTED = "run-wanted"
+RUN_ID = "run-id.txt"
 
 
 @dataclass(frozen=True)
@@ -55,11 +63,11 @@ class SweepFolder:
         shutil.rmtree(self.running(record.token), ignore_errors=True)  # Slurm may start a job again.
         with atomic_path(self.running(record.token)) as scratch:
             record.write(scratch)
-            (scratch / ARTIFACTS / CONFIG_FILE).write_text(config)
+            (scratch / ARTIFACTS / CONFIG_FILE).write_text(config, encoding="utf-8")
 
     def append(self, token: str, row: dict[str, float]) -> None:
         """Add a row to a running job's curve."""
-        with (self.running(token) / CURVE).open("a") as file:
+        with (self.running(token) / CURVE).open("a", encoding="utf-8") as file:
             file.write(json.dumps(row) + "\n")
 
     def progress(self, token: str) -> Record | None:
@@ -67,7 +75,7 @@ class SweepFolder:
         try:
             record, curve = Record.read(self.running(token)), self.running(token) / CURVE
             # The last piece is empty, or a line that is still being written.
-            lines = curve.read_text().split("\n")[:-1] if curve.exists() else []
+            lines = curve.read_text(encoding="utf-8").split("\n")[:-1] if curve.exists() else []
         except FileNotFoundError:
             return None
         return replace(record, curve=[json.loads(line) for line in lines])
@@ -87,10 +95,12 @@ class SweepFolder:
         if not (self.path / record.token).exists():
             record = self.progress(record.token) or record
             with self.result(record.token) as folder:
-                record.closed(status, summary).write(folder)
+                record.closed(status, without_password(summary)).write(folder)
                 with suppress(FileNotFoundError):
                     shutil.copy(self.running(record.token) / ARTIFACTS / CONFIG_FILE, folder / ARTIFACTS)
-                (folder / ARTIFACTS / "traceback.txt").write_text(f"{summary}\n\n{details}")
+                (folder / ARTIFACTS / "traceback.txt").write_text(
+                    without_password(f"{summary}\n\n{details}"), encoding="utf-8"
+                )
 
     def fail_running(self, status: str, summary: str) -> None:
         """Close every job that has started, once the processes that ran them are gone."""
@@ -117,7 +127,9 @@ class Spool:
             base = state_folder() if root is None else Path(str(root)).expanduser().resolve()
             if base.is_file():
                 raise InputError(f"{base} is a file. Set tracking.spool to a folder.")
-            self.path = base / hashlib.sha256(address.shown.rstrip("/").encode()).hexdigest()[:12]
+            # Results may wait there from an earlier release, so the folder's name must not change.
+            store = re.sub(r"(?<=://)[^/\s]*@", "", address.uri).rstrip("/")
+            self.path = base / hashlib.sha256(store.encode()).hexdigest()[:12]
 
     @contextmanager
     def new_sweep(self) -> Iterator[SweepFolder]:
@@ -155,6 +167,8 @@ def _still_on_slurm(folder: Path) -> bool:
         return False
     if (tasks := queued()) is None:
         return True
-    if alive := {task.partition("_")[0] for task in tasks} & set((folder / SLURM_JOBS).read_text().split()):
-        print(f"warning: Slurm job {min(alive)} of an earlier sweep is still at work.", file=sys.stderr)
+    if alive := {task.partition("_")[0] for task in tasks} & set(
+        (folder / SLURM_JOBS).read_text(encoding="utf-8").split()
+    ):
+        warn(f"Slurm job {min(alive)} of an earlier sweep is still at work.")
     return bool(alive)

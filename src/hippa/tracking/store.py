@@ -13,14 +13,14 @@ from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import SQLAlchemyError
 
-from hippa.atomic import PARTIAL, atomic_path
 from hippa.errors import InputError
 from hippa.tracking import view
 from hippa.tracking.address import Address, sqlite_uri
 from hippa.tracking.faults import explain
 from hippa.tracking.relocate import relocate
+from hippa.utils.atomic import PARTIAL, atomic_path
 
-UI_PORT = 5000
+UI_PORT = 5000  # MLflow's own default.
 # With less room than this, whatever SQLite complains of is a full disk.
 LEAST_FREE_BYTES = 2**16
 
@@ -115,4 +115,7 @@ class Store(Address):
                 shutil.rmtree(leftover.parent, ignore_errors=True)
         # A kill while the schema is built would leave a database that never opens.
         with atomic_path(self.database) as scratch:
-            MlflowClient(sqlite_uri(scratch)).search_experiments(max_results=1)
+            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+            store = SqlAlchemyStore(sqlite_uri(scratch), self.database.with_name("artifacts").as_uri())
+            store.engine.dispose()  # Windows cannot rename a file that is open.

@@ -1,18 +1,21 @@
 """A light MLflow server on loopback."""
 
 import os
-import signal
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
+
+import psutil
 
 from hippa.errors import InputError
 from hippa.tracking.store import UI_PORT, Store
 from hippa.tracking.view import has_view
 
 HOST = "127.0.0.1"
+PORTS_TRIED = 20  # From the default one on.
 
 
 def serve(store: Store, port: int | None = None) -> None:
@@ -24,11 +27,23 @@ def serve(store: Store, port: int | None = None) -> None:
         print(store.charts_link(experiment_id, saved_view=saved_view))
         return
     port = _free_port(port)
-    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri]
-    command += ["--host", HOST, "--port", str(port), "--workers", "1"]
-    environment = {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
-        # In its own process group, so that the worker it starts can be ended with it.
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        "--host",
+        HOST,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
+    # The URI may hold a password, which any user could read from a command line.
+    environment = os.environ | {"MLFLOW_BACKEND_STORE_URI": store.uri}
+    environment["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
+        # In a session of its own, so that a terminal's Ctrl-C reaches this process alone.
         server = subprocess.Popen(
             command, cwd=folder, env=environment, stdout=log, stderr=log, start_new_session=True
         )
@@ -40,15 +55,23 @@ def serve(store: Store, port: int | None = None) -> None:
                 print(f"{link}\nCtrl-C stops the server.", flush=True)
                 server.wait()
         except KeyboardInterrupt:
-            os.killpg(server.pid, signal.SIGTERM)
+            _end_with_its_workers(server.pid)
             server.wait()
             return
         log.seek(0)
-        raise InputError(f"The MLflow server stopped. Its last words:\n{log.read()[-1000:]}")
+        last_words = log.read().decode(errors="replace")[-1000:]
+        raise InputError(f"The MLflow server stopped. Its last words:\n{last_words}")
+
+
+def _end_with_its_workers(pid: int) -> None:
+    server = psutil.Process(pid)
+    for process in [server, *server.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            process.terminate()
 
 
 def _free_port(requested: int | None) -> int:
-    for port in range(UI_PORT, UI_PORT + 20) if requested is None else [requested]:
+    for port in range(UI_PORT, UI_PORT + PORTS_TRIED) if requested is None else [requested]:
         try:
             with socket.create_server((HOST, port)) as probe:
                 return probe.getsockname()[1]

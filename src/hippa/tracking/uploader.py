@@ -1,7 +1,6 @@
 """Sending what jobs leave in the spool to the store."""
 
 import shutil
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,14 +10,14 @@ from functools import cache
 
 from mlflow.exceptions import MlflowException
 
-from hippa.atomic import write_files
-from hippa.errors import InputError
+from hippa.errors import InputError, warn
 from hippa.tracking import view
 from hippa.tracking.reader import search_all
 from hippa.tracking.record import FILE_NAME, Record
 from hippa.tracking.run import Point, close_run, find_run, log_dataset, log_progress, log_tags, open_run
 from hippa.tracking.spool import RUN_ID, RUN_WANTED, Spool, SweepFolder
 from hippa.tracking.store import Store
+from hippa.utils.atomic import write_files
 
 # After the store fails it is left alone for this long, so that the sweep does not wait for it.
 RETRY_SECONDS = 30
@@ -173,7 +172,7 @@ def recover(store: Store, spool: Spool) -> None:
                 for run in runs:
                     store.client().set_terminated(run.info.run_id, "KILLED")
         except InputError as error:
-            print(f"warning: results still wait in {folder.path}. {error}", file=sys.stderr)
+            warn(f"results still wait in {folder.path}. {error}")
             continue
         shutil.rmtree(folder.path, ignore_errors=True)
         if results or runs:

@@ -11,7 +11,8 @@ from hippa.metrics import COSTS
 
 KEY = "hippa"
 TAG = f"mlflow.sharedViewState.{KEY}"
-COLOUR_TAG, NUMBER_TAG = "mlflow.runColor", "run_number"
+COLOUR_TAG = "mlflow.runColor"
+NUMBER_TAG = "run_number"
 # Okabe and Ito's colours, which stay distinct under colour blindness, less the yellow and the black.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 # Later hues are this share of a turn apart, the golden angle, so that neighbours differ most.

@@ -1,6 +1,6 @@
 """The default inner solver."""
 
-from hippa.errors import InputError
+from hippa.errors import check_flag
 from hippa.problems.base import Point
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.inner.reweighted import ReweightedLeastSquares
@@ -24,10 +24,8 @@ class Automatic(ReweightedLeastSquares):
         self, extrapolate: bool = True, steps: int | None = None, sample: bool | None = None
     ) -> None:
         super().__init__(extrapolate, 1 if steps is None else steps)
-        if not isinstance(sample, bool | None):
-            raise InputError(f"inner.sample must be true, false or null, got {sample!r}.")
         self._quasi_newton = QuasiNewton() if steps is None else QuasiNewton(steps)
-        self.samples_rows = sample is not False
+        self.samples_rows = sample is None or check_flag("inner.sample", sample)
 
     def choose(self, start: Point) -> InnerSolver:
         return self._quasi_newton if start.curvature is None else self

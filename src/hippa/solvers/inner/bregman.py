@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from hippa.errors import check_integer
-from hippa.numerics import norm
 from hippa.problems.base import Point
-from hippa.problems.quadratic import own_stiffness
+from hippa.problems.quadratic import step_stiffness
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+from hippa.utils.numerics import norm
 
-MAX_BACKTRACKS = 100
+MAX_BACKTRACKS = 100  # Doublings of L: 30 orders of magnitude.
+RELAXATION = 0.7  # L shrinks by this after each step, so that it follows a curvature that falls.
 
 
 class BregmanGradient(InnerSolver):
@@ -19,6 +20,11 @@ class BregmanGradient(InnerSolver):
 
     If h is L-smooth, Q is 1-smooth relative to this kernel for every p, though its own gradient need
     not be Lipschitz. L is found by backtracking. On a kink L grows without bound, and it may stall.
+
+    References
+    ----------
+    Lu, Freund and Nesterov (2018). Relatively smooth convex optimization by first-order methods, and
+    applications.
     """
 
     def __init__(self, steps: int = 20) -> None:
@@ -30,7 +36,7 @@ class BregmanGradient(InnerSolver):
         while True:
             for _ in range(MAX_BACKTRACKS):
                 force = smoothness * (point.x - center) - point.gradient
-                shift = own_stiffness(np.array([norm(force)]), np.array([smoothness]), model.p, model.beta)
+                shift = step_stiffness(np.array([norm(force)]), np.array([smoothness]), model.p, model.beta)
                 x = center + force / (smoothness + shift)
                 move = x - point.x
                 if not norm(move) > torch.finfo(x.dtype).eps * norm(x):
@@ -45,5 +51,5 @@ class BregmanGradient(InnerSolver):
             else:
                 return
             point = trial
-            memory["smoothness"] = smoothness = 0.7 * smoothness
+            memory["smoothness"] = smoothness = RELAXATION * smoothness
             yield point

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 
 import torch
 
-from hippa.errors import InputError
+from hippa.errors import InputError, check_flag
 from hippa.problems.base import Point
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel
 
 # Where a rule would allow staying put, the step still goes the rest of this share of the way.
 MOST_LEFT = 0.999
-BISECTIONS = 24
+BISECTIONS = 24  # They find the share to five digits.
 
 
 class ExactStep(InnerSolver):
     """The problem's own proximal step. If `worst`, it stops as far short as the inexactness rule allows."""
 
     def __init__(self, worst: bool = False) -> None:
-        self.worst = worst
+        self.worst = check_flag("inner.worst", worst)
 
     def choose(self, start: Point) -> InnerSolver:
         if start.exact_step is None:

@@ -7,13 +7,16 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.solvers.model import ProximalModel
+from hippa.utils.numerics import norm
+from hippa.utils.torch_state import plain_torch
 
-ARMIJO, WOLFE = 1e-4, 0.9
-MAX_TRIALS = 40
-MAX_BUNDLE = 30
+# The usual constants of sufficient decrease and of curvature (Nocedal and Wright, Numerical Optimization).
+ARMIJO = 1e-4
+WOLFE = 0.9
+MAX_TRIALS = 40  # Enough to bisect a step to 12 digits.
+MAX_BUNDLE = 30  # Gradients at a kink. The cost of their shortest average is cubic in them.
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -22,16 +25,21 @@ def dot(a: Tensor, b: Tensor) -> float:
 
 
 def weak_wolfe(model: ProximalModel, point: Point, direction: Tensor) -> Point | None:
-    """A lower point where the slope has risen, or else the lowest seen (Lewis and Overton, 2013).
+    """A lower point where the slope has risen, or else the lowest seen.
 
     The strong Wolfe test wants a small slope, which a kink never offers. The weak one steps across it.
+
+    References
+    ----------
+    Lewis and Overton (2013). Nonsmooth optimization via quasi-Newton methods.
     """
     value, slope = model.value(point), dot(model.gradient(point), direction)
     if not -math.inf < slope < 0:
         return None
     eps = torch.finfo(point.x.dtype).eps
     resolution = max(eps * norm(point.x) / norm(direction), eps * abs(value) / -slope) / 2
-    low, high, step, best = 0.0, math.inf, max(1.0, 8 * resolution), None
+    low, high = 0.0, math.inf
+    step, best = max(1.0, 8 * resolution), None
     for _ in range(MAX_TRIALS):
         trial = model.evaluate(point.x + step * direction)
         rise = model.value(trial) - value if trial.is_finite else math.inf
@@ -56,6 +64,10 @@ def escape_kink(model: ProximalModel, point: Point, radius: float) -> tuple[Poin
     """Look for descent along the shortest average of the gradients within `radius`.
 
     Returns a lower point if there is one, and whether the gradients agreed with the values.
+
+    References
+    ----------
+    Wolfe (1975). A method of conjugate subgradients for minimizing nondifferentiable functions.
     """
     bundle = [model.gradient(point)]
     for _ in range(min(point.x.numel() + 3, MAX_BUNDLE)):
@@ -83,4 +95,5 @@ def _shortest_average(gradients: list[Tensor]) -> Tensor:
     triangle = torch.linalg.qr(flat / (norm(flat) or 1.0), mode="r").R.cpu().numpy()
     system = np.vstack([triangle, np.ones(len(gradients))])
     weights = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(gradients))[0]
-    return columns @ torch.from_numpy(weights / weights.sum()).to(columns)
+    with plain_torch(columns.device):
+        return columns @ torch.from_numpy(weights / weights.sum()).to(columns)

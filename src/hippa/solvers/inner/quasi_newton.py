@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from hippa.errors import check_integer
-from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.solvers.inner.line_search import dot, escape_kink, weak_wolfe
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+from hippa.utils.numerics import norm
 
-MAX_DENSE = 1000
-DEFAULT_HISTORY = 20
+MAX_DENSE = 1000  # Variables up to which the whole BFGS matrix is cheap: 8 MB.
+DEFAULT_HISTORY = 20  # The upper end of what Nocedal and Wright advise.
 # `reach` is the length of recent steps: the longest, discounted by this for each step since.
 REACH_DECAY = 0.95
 # The short memory is given up after this many steps, or once its line searches average over two trials.
-MAX_SHORT_STEPS, SPARE_TRIALS = 300, 30
+MAX_SHORT_STEPS = 300
+EXTRA_TRIALS = 30  # On top of those two, since the first searches must find the scale.
 
 
 class QuasiNewton(InnerSolver):
@@ -26,6 +27,10 @@ class QuasiNewton(InnerSolver):
     A short memory is fastest towards a cone's tip, but cannot follow a valley in which many kinks meet.
     So with `history=None` it starts with 20 pairs, and up to 1000 variables it turns to the whole BFGS
     matrix once that is slow. When the search fails, a bundle of nearby gradients looks for a way on.
+
+    References
+    ----------
+    Lewis and Overton (2013). Nonsmooth optimization via quasi-Newton methods.
     """
 
     def __init__(self, steps: int = 20, history: int | None = None) -> None:
@@ -38,9 +43,9 @@ class QuasiNewton(InnerSolver):
     def points(self, model: ProximalModel, memory: Memory) -> Iterator[Point]:
         point = model.center
         while norm(gradient := model.gradient(point)):
-            direction, spent = (
-                _direction(gradient.flatten().double(), memory, model.center.precondition or torch.clone),
-                model.evaluations,
+            spent = model.evaluations
+            direction = _direction(
+                gradient.flatten().double(), memory, model.center.precondition or torch.clone
             )
             if direction is None:
                 length = memory.get("length") or natural_length(point)
@@ -58,9 +63,8 @@ class QuasiNewton(InnerSolver):
             memory["steps"] = memory.get("steps", 0) + 1
             memory["trials"] = memory.get("trials", 0) + model.evaluations - spent
             move = trial.x - point.x
-            self._learn(
-                move.flatten().double(), (model.gradient(trial) - gradient).flatten().double(), memory
-            )
+            change = model.gradient(trial) - gradient
+            self._learn(move.flatten().double(), change.flatten().double(), memory)
             memory.update(length=norm(move), reach=max(norm(move), REACH_DECAY * memory.get("reach", 0)))
             point = trial
             yield point
@@ -69,7 +73,7 @@ class QuasiNewton(InnerSolver):
         curvature = dot(move, change)
         if not max(1e-14 * norm(move) * norm(change), 1e-290) < curvature < math.inf:
             return
-        short = memory["steps"] <= MAX_SHORT_STEPS and memory["trials"] <= 2 * memory["steps"] + SPARE_TRIALS
+        short = memory["steps"] <= MAX_SHORT_STEPS and memory["trials"] <= 2 * memory["steps"] + EXTRA_TRIALS
         if self.history or len(move) > MAX_DENSE or short:
             pairs = [*memory.get("pairs", []), [move, change, curvature]]
             memory["pairs"] = pairs[-(self.history or DEFAULT_HISTORY) :]
@@ -95,9 +99,8 @@ def _direction(gradient: Tensor, memory: Memory, precondition: Callable[[Tensor]
         direction.sub_(change, alpha=shares[-1])
     _, change, curvature = pairs[-1]
     size = norm(change)
-    direction = precondition(direction) * (
-        curvature / size / size / dot(change / size, precondition(change / size))
-    )
+    scale = curvature / size / size / dot(change / size, precondition(change / size))
+    direction = precondition(direction) * scale
     for move, change, curvature in pairs:
         direction.add_(move, alpha=shares.pop() - float(change @ direction) / curvature)
     return direction

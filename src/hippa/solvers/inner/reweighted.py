@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from hippa.errors import InputError, check_integer
+from hippa.errors import InputError, check_flag, check_integer
 from hippa.problems.base import Point
 from hippa.problems.quadratic import quadratic_step
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel
@@ -17,10 +17,15 @@ class ReweightedLeastSquares(InnerSolver):
 
     The plain step lowers Q by construction. The secant step (Anderson mixing of depth one) removes
     its slowest error component, and gives way to the plain step if it does not lower Q.
+
+    References
+    ----------
+    Anderson (1965). Iterative procedures for nonlinear integral equations.
     """
 
     def __init__(self, extrapolate: bool = True, steps: int = 1) -> None:
-        self.extrapolate, self.budget = extrapolate, check_integer("inner.steps", steps)
+        self.extrapolate = check_flag("inner.extrapolate", extrapolate)
+        self.budget = check_integer("inner.steps", steps)
 
     def choose(self, start: Point) -> InnerSolver:
         if start.curvature is None:
@@ -38,7 +43,8 @@ class ReweightedLeastSquares(InnerSolver):
             secant = _secant(step, plain, memory) if self.extrapolate and "step" in memory else None
             memory.update(step=step, plain=plain)
             if secant is None or not model.improves(trial := model.evaluate(secant), point):
-                model.retries += secant is not None
+                if secant is not None:
+                    model.retries += 1
                 trial = model.evaluate(plain)
                 if not model.improves(trial, point):
                     memory["overflowed"] = not trial.is_finite

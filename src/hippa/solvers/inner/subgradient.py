@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 
 from hippa.errors import check_integer, check_range
-from hippa.numerics import norm
 from hippa.problems.base import Point
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
+from hippa.utils.numerics import norm
 
 # It gives up after this many rounds in a row that find nothing lower.
 PATIENCE = 8

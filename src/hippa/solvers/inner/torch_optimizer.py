@@ -25,10 +25,8 @@ class TorchOptimizer(InnerSolver):
             raise InputError(f"inner.optimizer must be a torch.optim class such as SGD, got {optimizer!r}.")
         self.optimizer: Any = found
         self.options = options
-        self.steps, self.retries = (
-            check_integer("inner.steps", steps),
-            check_integer("inner.retries", retries, 0),
-        )
+        self.steps = check_integer("inner.steps", steps)
+        self.retries = check_integer("inner.retries", retries, least=0)
         try:
             self.optimizer([torch.zeros(1, 1)], **options)
         except (TypeError, ValueError) as error:
@@ -74,4 +72,4 @@ class AdamWithRetries(TorchOptimizer):
     """The paper's inner solver, with the retry rule that we infer from its tables."""
 
     def __init__(self, lr: float = 3e-3, steps: int = 25, retries: int = 5) -> None:
-        super().__init__(torch.optim.Adam, steps, retries, lr=check_above("inner.lr", lr))
+        super().__init__(torch.optim.Adam, steps=steps, retries=retries, lr=check_above("inner.lr", lr))

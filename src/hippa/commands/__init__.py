@@ -1,0 +1,1 @@
+"""One file for each command of `hippa`. Each has a `run` that takes the parsed arguments."""

@@ -1,0 +1,111 @@
+"""From Hydra's composed config to the values of one job."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
+
+from hippa.experiment.presets import keys_of_study, with_presets
+from hippa.experiment.settings import Bookkeeping, Settings
+from hippa.experiment.typed import typed_fields
+from hippa.utils.passwords import word_without_password
+from hippa.utils.trees import flatten
+
+# These groups' options always stand in a run's name, unless they have the plain one given here.
+NAMED = {"optimizer": None, "model": "affine", "problem": "distillation", "loss": "none", "weighting": "none"}
+
+
+@dataclass(frozen=True)
+class JobConfig:
+    """One job's resolved config."""
+
+    values: dict[str, Any]  # As they were given, without Hydra's own node.
+    choices: dict[str, str]  # Each group's option, by the dotted key of the group's node.
+    label: str  # What the job runs, in words and without the seed. Jobs that share it are replicates.
+    overridden: frozenset[str] = frozenset()  # The keys that the command line or the sweep sets.
+
+    @cached_property
+    def settings(self) -> Settings:
+        """Raises `InputError` for a key that is missing, misspelt or of the wrong type."""
+        return typed_fields(Settings, self.values)
+
+    @cached_property
+    def bookkeeping(self) -> Bookkeeping:
+        """Likewise."""
+        return typed_fields(Bookkeeping, self.values)
+
+    @property
+    def stored_values(self) -> dict[str, Any]:
+        """The values that a run keeps, and is known by. They include any keys that the user added."""
+        left_out = {field.name for field in fields(Bookkeeping)}
+        return {key: value for key, value in self.values.items() if key not in left_out}
+
+    @property
+    def run_name(self) -> str:
+        """`tracking.run_name`, or else the label and the seed."""
+        return self.bookkeeping.tracking.run_name or f"{self.label} seed={self.values['seed']}"
+
+
+def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapping[str, str]) -> JobConfig:
+    """Resolve the config of the job that `HydraConfig` describes.
+
+    Parameters
+    ----------
+    swept
+        The keys that the sweep varies, which join the label.
+    saved_choices
+        The options of a run whose saved config this is. Such a config has no groups of its own.
+    """
+    hydra = HydraConfig.get()
+    overrides: list[str] = unresolved(hydra.overrides.task)
+    choices = {**saved_choices, **_chosen_options(hydra.runtime.choices)}
+    overridden = frozenset(key for override in overrides for key in _keys_set_by(override))
+    group_overrides = tuple(override for override in overrides if key_of(override) in hydra.runtime.choices)
+
+    config = with_presets(
+        composed,
+        choices,
+        overridden,
+        study_keys=lambda: keys_of_study(hydra.job.config_name, group_overrides),
+    )
+    values = {str(key): _resolved(config, key) for key in config if key not in ("study", "hydra")}
+
+    words = [choices[group] for group, plain in NAMED.items() if choices.get(group, plain) != plain]
+    labelled = set(swept) - {*NAMED, "seed"}
+    words += [word_without_password(item.lstrip("+")) for item in overrides if key_of(item) in labelled]
+    return JobConfig(values, choices, label=" ".join(words) or "run", overridden=overridden)
+
+
+def key_of(override: str) -> str:
+    """The key or group that an override names."""
+    return override.lstrip("+~").partition("=")[0]
+
+
+def unresolved(node: Any) -> Any:
+    """A node of a config as plain lists and dicts, with its interpolations left as text."""
+    return OmegaConf.to_container(node)
+
+
+def _chosen_options(choices: Mapping[str, str | None]) -> dict[str, str]:
+    return {
+        group.replace("/", "."): option
+        for group, option in choices.items()
+        if option is not None and not group.startswith("hydra/")
+    }
+
+
+def _keys_set_by(override: str) -> list[str]:
+    key, value = key_of(override), override.partition("=")[2].strip()
+    if not value.startswith("{"):
+        return [key]
+    return list(dict(flatten({key: OverridesParser.create().parse_override(override).value()})))
+
+
+def _resolved(config: DictConfig, key: Any) -> Any:
+    value = config[key]
+    is_container = OmegaConf.is_config(value)
+    return OmegaConf.to_container(value, resolve=True, throw_on_missing=True) if is_container else value

@@ -1,0 +1,122 @@
+"""NumPy and safetensors files, and the bare binary formats of nearest-neighbour benchmarks."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import safetensors.numpy
+from numpy.lib import format as npy
+
+from hippa.errors import InputError
+from hippa.formats.table import Column, ReadOptions, Table, array_column
+from hippa.utils.arrays import require_shape
+
+OBJECTS = (
+    "is no array of numbers but of objects, which we do not unpickle. "
+    "Save ids with .astype(str), and vectors with numpy.stack."
+)
+# Each row is its length and then its numbers.
+VECS_TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
+# The numbers of rows and of dimensions come first.
+BIN_TYPES = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1"}
+
+
+def read_npy(path: Path, options: ReadOptions) -> Table:
+    """Map the file into memory, so that it may be of any size."""
+    with path.open("rb") as file:
+        if _header(file)[1].hasobject:
+            raise InputError(f"it {OBJECTS}")
+    return _one_array(np.load(path, mmap_mode="r", allow_pickle=False))
+
+
+def read_npz(path: Path, options: ReadOptions) -> Table:
+    """Read the archive's arrays, less the matrices that cannot be the ones asked for."""
+    columns = []
+    with zipfile.ZipFile(path) as archive:
+        members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+        for name, member in members.items():
+            with archive.open(member) as file:
+                shape, dtype = _header(file)
+                if len(shape) > 1 and name not in options.names and options.names <= members.keys():
+                    continue
+                if dtype.hasobject:
+                    columns.append(Column(name, fault=OBJECTS))
+                    continue
+                if options.limited and len(shape) == 2 and dtype.kind in "fiub":
+                    require_shape(*shape)  # Before a compressed array is unpacked.
+                if math.prod(shape) * dtype.itemsize > archive.getinfo(member).file_size:
+                    raise InputError(f"its array {name!r} is cut short. Save it again with numpy.savez.")
+                file.seek(0)
+                columns.append(array_column(name, npy.read_array(file, allow_pickle=False)))
+    return Table(columns, is_tabular=False)
+
+
+def read_safetensors(path: Path, options: ReadOptions) -> Table:
+    """Read every tensor in the file."""
+    try:
+        arrays = safetensors.numpy.load_file(path)
+    except (TypeError, AttributeError):  # NumPy has no bfloat16 or float8, so only they need torch.
+        from safetensors.torch import load_file
+
+        from hippa.formats.torch_files import to_numpy
+
+        arrays = to_numpy(load_file(path))
+    return Table([array_column(name, array) for name, array in arrays.items()], is_tabular=False)
+
+
+def read_vecs(path: Path, options: ReadOptions) -> Table:
+    """Map a TEXMEX file into memory."""
+    if (rows := _vecs_rows(path)) is None:
+        raise InputError("its rows do not all have the length of the first. Is it cut short? Save it again.")
+    return _one_array(rows)
+
+
+def read_bin(path: Path, options: ReadOptions) -> Table:
+    """Map a DiskANN file into memory."""
+    if (rows := _bin_rows(path)) is None:
+        raise InputError("its size is not what its header promises. Is it cut short? Save it again.")
+    return _one_array(rows)
+
+
+def is_fvecs(path: Path) -> bool:
+    """Whether the file has that layout, whatever its name."""
+    return _are_floats(_vecs_rows(path))
+
+
+def is_fbin(path: Path) -> bool:
+    """Whether the file has that layout, whatever its name."""
+    return _are_floats(_bin_rows(path))
+
+
+def _vecs_rows(path: Path) -> np.ndarray | None:
+    size, dtype = path.stat().st_size, np.dtype(VECS_TYPES.get(path.suffix.lower(), "<f4"))
+    width = int(np.fromfile(path, "<i4", 1)[0]) if size > 4 else 0
+    if width <= 0 or size % (4 + width * dtype.itemsize):
+        return None
+    rows = np.memmap(path, np.dtype([("width", "<i4"), ("values", dtype, (width,))]), "r")
+    return rows["values"] if (rows["width"] == width).all() else None
+
+
+def _bin_rows(path: Path) -> np.ndarray | None:
+    size, dtype = path.stat().st_size, np.dtype(BIN_TYPES.get(path.suffix.lower(), "<f4"))
+    rows, width = np.fromfile(path, "<u4", 2).tolist() if size > 8 else (0, 0)
+    if not rows * width or size != 8 + rows * width * dtype.itemsize:
+        return None
+    return np.memmap(path, dtype, "r", 8, (rows, width))
+
+
+def _are_floats(rows: np.ndarray | None) -> bool:
+    """Integers that are read as float32 are too small to be normal numbers."""
+    return rows is not None and bool((np.abs(rows[:100]) >= np.finfo(np.float32).tiny).any())
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _one_array(array: np.ndarray) -> Table:
+    return Table([array_column(None, np.asarray(array))], is_tabular=False)

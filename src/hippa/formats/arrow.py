@@ -1,0 +1,136 @@
+"""Parquet and Arrow files."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from hippa.formats import cells, names
+from hippa.formats.nested import record_columns
+from hippa.formats.table import (
+    Column,
+    GrowingArray,
+    ReadOptions,
+    Table,
+    list_column,
+    without_sparse_vectors,
+)
+from hippa.utils.arrays import require_shape
+
+# Parquet's bookkeeping for a list is as large as its numbers, so it is decoded in batches.
+BATCH_ROWS = 4096
+# Without a buffer, a whole row group's column would be read at once.
+BUFFER_BYTES = 2**20
+# A key or a hash is shorter than this. Longer bytes may be a vector.
+MIN_PACKED_BYTES = 96
+LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+
+
+def read_parquet(path: Path, options: ReadOptions) -> Table:
+    """Read one Parquet file."""
+    with path.open("rb") as file:
+        parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=BUFFER_BYTES)
+        if options.limited:
+            require_shape(parquet.metadata.num_rows, 0)
+        return _table(parquet.iter_batches(BATCH_ROWS, use_threads=False), options)
+
+
+def read_arrow(path: Path, options: ReadOptions) -> Table:
+    """Read an Arrow file, as Feather is, or an Arrow stream, as Hugging Face's `save_to_disk` writes."""
+    with path.open("rb") as file:
+        is_stream = file.read(6) != b"ARROW1"
+        file.seek(0)
+        if is_stream:
+            return _table(pa.ipc.open_stream(file), options)
+        reader = pa.ipc.open_file(file)
+        return _table(map(reader.get_batch, range(reader.num_record_batches)), options)
+
+
+def _table(batches: Iterable[pa.RecordBatch], options: ReadOptions) -> Table:
+    """Lists of numbers are gathered as they come, so that a large file is never in memory twice."""
+    lists: dict[int, tuple[GrowingArray, GrowingArray]] = {}
+    others: dict[int, list[pa.Array]] = defaultdict(list)
+    column_names: list[str] = []
+    with_indices: set[str | None] = set()
+    for batch in filter(len, batches):
+        batch.validate(full=True)  # A damaged offset would otherwise be followed.
+        part = pa.Table.from_batches([batch])
+        while any(pa.types.is_struct(field.type) for field in part.schema):
+            part = part.flatten()
+        column_names = part.column_names
+        for place, (name, array) in enumerate(zip(column_names, part.columns, strict=True)):
+            if name.endswith(".indices") and array.null_count < len(array):
+                with_indices.add(name)
+            if isinstance(array.type, LISTS) and pa.types.is_floating(array.type.value_type):
+                numbers = _numbers(pc.list_flatten(array))
+                flat, lengths = lists.setdefault(place, (GrowingArray(numbers.dtype), GrowingArray(np.int64)))
+                flat.extend(numbers)
+                lengths.extend(_lengths(array))
+            else:
+                others[place] += array.chunks
+    columns = []
+    for place, name in enumerate(column_names):
+        if place in lists:
+            flat, lengths = lists[place]
+            columns.append(list_column(name, flat.finish(), lengths.finish()))
+        else:
+            columns += _columns(name, pa.chunked_array(others[place]), options)
+    return Table(without_sparse_vectors(columns, with_indices))
+
+
+def _lengths(lists: pa.ChunkedArray) -> np.ndarray:
+    return pc.list_value_length(lists).fill_null(0).to_numpy()
+
+
+def _columns(name: str, array: pa.ChunkedArray, options: ReadOptions) -> list[Column]:
+    kind = array.type
+    if isinstance(kind, pa.BaseExtensionType):
+        if sum(length > 1 for length in getattr(kind, "shape", ())) > 1:  # A tensor, whose storage is flat.
+            return record_columns(array.combine_chunks().to_numpy_ndarray(), options, (name,))
+        return _columns(name, pa.chunked_array([chunk.storage for chunk in array.chunks]), options)
+    if pa.types.is_dictionary(kind):
+        return _columns(name, array.cast(kind.value_type), options)
+    if pa.types.is_integer(kind) and array.null_count:  # NumPy would round long ids to floats.
+        return _columns(name, array.cast(pa.string()), options)
+    if _is_number(kind):
+        return [Column(name, _numbers(array))]
+    if isinstance(kind, LISTS):
+        return _list_columns(name, array, options)
+    some = array[: cells.SAMPLED_CELLS].drop_null()
+    if str(kind) in ("string", "large_string", "string_view"):
+        if cells.is_long_prose(some.to_pylist()) and not options.keeps_prose:
+            return [Column(name)]
+        return [cells.text_column(name, [cell or "" for cell in array.to_pylist()])]
+    if "binary" in str(kind) and not pa.types.is_nested(kind):
+        return [_bytes_column(name, [cell or b"" for cell in array.to_pylist()])]
+    return [Column(name)]
+
+
+def _list_columns(name: str, lists: pa.ChunkedArray, options: ReadOptions) -> list[Column]:
+    lengths = _lengths(lists)
+    if _is_number(lists.type.value_type):
+        return [list_column(name, _numbers(pc.list_flatten(lists)), lengths)]
+    if (lengths == 1).all() and not pa.types.is_struct(lists.type.value_type):  # Batches of one.
+        return _columns(name, pc.list_flatten(lists), options)
+    records = ({name: cell} for chunk in lists.chunks for cell in chunk.to_pylist())
+    return record_columns(records, options)
+
+
+def _bytes_column(name: str, values: list[bytes]) -> Column:
+    if names.mentions_vectors(name) or len(values[0]) >= MIN_PACKED_BYTES:
+        return cells.packed_column(name, values, "bytes")
+    texts = [value.decode(errors="backslashreplace") for value in values]
+    return replace(cells.text_column(name, texts), caveat=None)
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def _numbers(array: pa.ChunkedArray) -> np.ndarray:
+    return (array.cast(pa.float64()) if pa.types.is_decimal(array.type) else array).to_numpy()

@@ -1,0 +1,205 @@
+"""Numbers and vectors as people write them in a cell of text."""
+
+import base64
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hippa.errors import InputError
+from hippa.formats import names
+from hippa.formats.table import SEVERAL_VECTORS, Column, in_row, list_column
+
+NUMBER = re.compile(r"[-+−]?((\d([\d.,]*\d)?\.?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf(inity)?)", re.I)
+FRACTION = re.compile(r"\d[.,]\d|^[-+−]?\.\d|\de-\d", re.I)
+MISSING = ("", "na", "n/a", "#n/a", "null", "none")
+SAMPLED_CELLS = 50  # Enough to tell what most of a column's cells are.
+# Texts of this mean length are no ids, so they need not be held in memory.
+LONG_PROSE = 200
+# Shorter base64 could as well be a key or a hash.
+MIN_BASE64_LENGTH = 128
+
+_BRACKETED = re.compile(r"((np\.)?array\(|tensor\()?([\[({]\s*)+['\"]?([-+−.\d]|np\.|nan|tensor\()", re.I)
+_WRAPPING = re.compile(r"np\.(float|u?int)\d+|(np\.)?array|tensor|, *\w+=[^,)]+|[\[\](){}'\"]")
+_PLAIN = r"[-+−]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_BARE = re.compile(rf"{_PLAIN}(?:(?:\s*[,;|]\s*|\s+){_PLAIN})+[,;|]?")
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+_RUN_OF_FRACTIONS = re.compile(r"\.\d+(e-?\d+)?([,;|\s]+-?\d*\.\d+(e-?\d+)?){3}")
+_BASE64 = re.compile(r"[A-Za-z0-9+/]{6,}={0,2}")
+
+
+class BadCell(NamedTuple):
+    """The first cell of a column that could not be read."""
+
+    row: int
+    text: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"has {self.text[:40]!r} {in_row(self.row)}, {self.remedy}"
+
+
+class Lists(NamedTuple):
+    """All the numbers of a column of lists, and how many each row has."""
+
+    flat: np.ndarray
+    lengths: np.ndarray
+    bad_cell: BadCell | None = None
+
+
+def is_bracketed(cell: str) -> bool:
+    """Whether it begins as a printed list, array or tensor of numbers does."""
+    return bool(_BRACKETED.match(cell))
+
+
+def is_bare_list(cell: str) -> bool:
+    """Whether it is numbers with separators and no brackets, and could not be one number."""
+    if not _BARE.fullmatch(cell) or _THOUSANDS.fullmatch(cell):
+        return False
+    return cell.count(".") > 1 or len(numbers_of(cell)) > 2
+
+
+def is_list(cell: str) -> bool:
+    """Whether it is a whole list of numbers, with or without brackets."""
+    if is_bracketed(cell) and cell[-1] in "])}":
+        return "..." in cell or all(NUMBER.fullmatch(item) for item in numbers_of(cell)[:8])
+    return is_bare_list(cell)
+
+
+def numbers_of(cell: str) -> list[str]:
+    """The items of a list, without its brackets."""
+    inside = _WRAPPING.sub(" ", cell).replace("−", "-").strip()
+    # A comma between digits marks decimals only if something else parts the numbers.
+    if ";" in inside or ("." not in inside and re.search(r"\d,\d+(e-?\d+)?[\s|]", inside, re.I)):
+        inside = re.sub(r"(?<=\d),(?=\d)", ".", inside)
+    return re.findall(r"[^\s,;|]+", inside)
+
+
+def filled_sample(cells: Sequence[str]) -> list[str]:
+    """A few cells from all over the column, without the missing ones."""
+    some = (cell.strip() for cell in cells[:: max(len(cells) // SAMPLED_CELLS, 1)])
+    return [cell for cell in some if cell.lower() not in MISSING]
+
+
+def holds_lists(sample: Sequence[str]) -> bool:
+    """Whether most of the cells are lists of numbers."""
+    return 2 * sum(map(is_list, sample)) > len(sample)
+
+
+def holds_numbers(sample: Sequence[str]) -> bool:
+    """Whether most of the cells are single numbers."""
+    return 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in sample) > len(sample)
+
+
+def is_long_prose(sample: Sequence[str]) -> bool:
+    """Whether the cells are long texts, in which no vector hides."""
+    is_long = bool(sample) and fmean(map(len, sample)) > LONG_PROSE
+    return is_long and not (holds_lists(sample) or _is_base64(None, sample) or _hides_vectors(sample))
+
+
+def decimal_mark(cells: Sequence[str]) -> str:
+    """A point or a comma. Numbers in which a comma might part thousands are refused."""
+    commas = [cell for cell in cells if "," in cell]
+    if commas and (any("." in cell for cell in cells) or all(map(_THOUSANDS.fullmatch, commas))):
+        raise InputError(
+            f"the comma of {commas[0]!r} could mark decimals or thousands. "
+            "Save the numbers without thousands separators, and with decimal points."
+        )
+    return "," if commas else "."
+
+
+def parse_numbers(cells: Sequence[str], decimal: str = ".") -> tuple[np.ndarray, BadCell | None]:
+    """One number for each cell, and NaN where it is missing or bad."""
+    if decimal == "." and "_" not in "".join(cells):  # Python would read 1_0 as ten.
+        with suppress(ValueError):
+            return np.array(cells, dtype=np.float64), None
+    numbers, bad_cell = np.full(len(cells), np.nan), None
+    for row, cell in enumerate(cells):
+        cell = cell.strip()
+        try:
+            if "_" in cell or (decimal == "," and "." in cell):
+                raise ValueError
+            if cell.lower() not in MISSING:
+                numbers[row] = float(cell.replace("−", "-").replace(decimal, "."))
+        except ValueError:
+            bad_cell = bad_cell or BadCell(row, cell, "which is not a number. Mend or drop it.")
+    return numbers, bad_cell
+
+
+def parse_lists(cells: pa.Array) -> Lists:
+    """The numbers in each cell, whatever wraps and parts them."""
+    with suppress(pa.ArrowInvalid):  # The usual forms need no loop in Python.
+        inside = pc.ascii_trim(cells.fill_null(""), "[](){} ")
+        first = inside[0].as_py()
+        lists = pc.split_pattern(inside, ",") if "," in first else pc.ascii_split_whitespace(inside)
+        flat = pc.ascii_trim_whitespace(lists.flatten()).cast(pa.float64())
+        return Lists(flat.to_numpy(), pc.list_value_length(lists).to_numpy())
+    rows, bad_cell = [], None
+    for row, cell in enumerate(cells.to_pylist()):
+        cell = (cell or "").strip()
+        try:
+            rows.append(np.array([] if cell.lower() in MISSING else _items(cell), dtype=np.float64))
+        except ValueError as error:
+            remedy = "which is not a list of numbers. Mend or drop it."
+            if isinstance(error, InputError):
+                remedy = str(error)
+            rows.append(np.empty(0))
+            bad_cell = bad_cell or BadCell(row, cell, remedy)
+    return Lists(np.concatenate(rows), np.array([len(row) for row in rows]), bad_cell)
+
+
+def text_column(name: str | None, cells: list[str]) -> Column:
+    """A column of numbers, of vectors, or else of text."""
+    sample = filled_sample(cells)
+    if not names.names_an_id(name) and holds_lists(sample):
+        flat, lengths, bad_cell = parse_lists(pa.array(cells, pa.large_string()))
+        return list_column(name, flat, lengths, str(bad_cell) if bad_cell else None)
+    if holds_numbers(sample) and not names.names_an_id(name):
+        numbers, bad_cell = parse_numbers(cells, decimal_mark(sample))
+        if bad_cell is None or any(map(FRACTION.search, sample)):  # Otherwise ids such as 17 and 17b.
+            return Column(name, numbers, cells, str(bad_cell) if bad_cell else None)
+    elif holds_numbers(sample):
+        numbers, bad_cell = parse_numbers(cells)
+        return Column(name, None if bad_cell else numbers, cells)
+    if _is_base64(name, sample):
+        with suppress(ValueError):
+            return packed_column(name, [base64.b64decode(cell) for cell in cells], "base64", cells)
+    caveat = "has numbers in a form that we cannot read. Save each vector as [0.1, 0.2, ...]."
+    return Column(name, texts=cells, caveat=caveat if _hides_vectors(sample) else None)
+
+
+def packed_column(name: str | None, cells: list[bytes], form: str, texts: list[str] | None = None) -> Column:
+    """Bytes do not say which type of number they hold, so they are read only if the user names them."""
+    lengths = np.array([len(cell) for cell in cells])
+    if (lengths % 4).any() or len(set(lengths[lengths > 0])) != 1:
+        caveat = f"is {form} that does not hold float32 vectors. Save each vector as a list of numbers."
+        return Column(
+            name, texts=texts, fault=caveat, caveat=caveat if names.mentions_vectors(name) else None
+        )
+    column = list_column(name, np.frombuffer(b"".join(cells), "<f4"), lengths // 4)
+    caveat = f"is {form}, which may hold float32 vectors, as OpenAI's and Redis's do."
+    return Column(name, column.numbers, fault=column.fault, caveat=caveat)
+
+
+def _items(cell: str) -> list[str]:
+    if "..." in cell:
+        raise InputError("which was shortened to '...' when it was saved. Save it with .tolist().")
+    if re.search(r"\]\)?,?\s*(array\(|tensor\()?\[", cell):
+        raise InputError(f"which {SEVERAL_VECTORS}")
+    if re.match(r"\(\d+, ?\[|\{\d+:", cell):
+        raise InputError("which is a sparse vector. Save the vectors dense.")
+    return numbers_of(cell)
+
+
+def _is_base64(name: str | None, sample: Sequence[str]) -> bool:
+    least = 0 if names.names_vectors(name) else MIN_BASE64_LENGTH
+    return bool(sample) and all(len(cell) >= least and _BASE64.fullmatch(cell) for cell in sample)
+
+
+def _hides_vectors(sample: Sequence[str]) -> bool:
+    return 2 * sum(bool(_RUN_OF_FRACTIONS.search(cell[:2000])) for cell in sample) > len(sample)

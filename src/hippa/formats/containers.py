@@ -1,0 +1,118 @@
+"""Compressed files, and folders of shards."""
+
+import lzma
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+
+from hippa.errors import InputError
+from hippa.formats import text
+from hippa.formats.detect import head_of, zipped_format
+from hippa.formats.names import numbers_in
+from hippa.formats.table import Column, Table
+
+CODECS = {rb"\x1f\x8b\x08": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd", rb"\xfd7zXZ": "xz"}
+COPY_BYTES = 2**20  # Unpacked at a time, between checks of the limit.
+# Where a folder has these, its other files only describe them.
+COLUMNAR_ENDINGS = (".parquet", ".pq", ".arrow")
+
+
+def compression_of(path: Path) -> str | None:
+    """The codec's name, or "zip" for an archive that is no format of its own."""
+    head = head_of(path)
+    if head.startswith(b"PK\x03\x04"):
+        return None if zipped_format(path) else "zip"
+    return next((codec for signature, codec in CODECS.items() if re.match(signature, head)), None)
+
+
+def unpack(path: Path, codec: str, folder: Path) -> None:
+    """Write the contents into the folder. They are held to the limit for text files as they grow."""
+    written = 0
+    for name, packed in _members(path, codec):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with packed, (folder / name).open("wb") as file:
+            while block := packed.read(COPY_BYTES):
+                written += file.write(block)
+                if written > text.MAX_TEXT_BYTES:
+                    raise InputError(
+                        f"it unpacks to more than the limit of {text.MAX_TEXT_BYTES / 1e9:g} GB. "
+                        "Save it as .npy or Parquet, with no compression around it."
+                    )
+
+
+def shards_in(folder: Path) -> list[Path]:
+    """The data files of one set, in the order of their numbers."""
+    files = [path for path in folder.rglob("*") if path.is_file() and _is_data(path.relative_to(folder))]
+    files = [path for path in files if path.suffix.lower() in COLUMNAR_ENDINGS] or files
+    if not files:
+        raise InputError("it has no data files in it. Give a file, or a folder of shards.")
+    # Shards differ in numbers, hashes and Hive partitions alone. `train` and `test` are two sets.
+    sets = {
+        re.sub(r"[^/]*=[^/]*/|[0-9a-f-]{8,}|\d+", "", path.relative_to(folder).as_posix()): path
+        for path in files
+    }
+    if len(sets) > 1:
+        examples = ", ".join(sorted(repr(str(path.relative_to(folder))) for path in sets.values())[:4])
+        raise InputError(
+            f"it holds files that are not shards of one set: {examples}. Give one of them, "
+            "or a folder with one set."
+        )
+    return sorted(files, key=lambda path: (numbers_in(str(path.relative_to(folder))), path))
+
+
+def concatenate(shards: dict[str, Table]) -> Table:
+    """One table from those of the shards, which go by their names."""
+    tables = {name: table for name, table in shards.items() if table.columns}
+    if len(tables) <= 1:
+        return next(iter(tables.values()), Table([]))
+    (first_name, first), *others = tables.items()
+    for name, table in others:
+        if [column.name for column in table.columns] != [column.name for column in first.columns]:
+            raise InputError(f"its shards {first_name!r} and {name!r} have different columns. Give one set.")
+    columns = [
+        _joined(dict(zip(tables, parts, strict=True)))
+        for parts in zip(*(table.columns for table in tables.values()), strict=True)
+    ]
+    notes = [f"{name}: {note}" for name, table in tables.items() for note in table.notes]
+    return Table(columns, first.is_tabular, notes)
+
+
+def _joined(parts: dict[str, Column]) -> Column:
+    first = next(iter(parts.values()))
+    for name, part in parts.items():
+        if part.fault:
+            return replace(part, fault=f"of the shard {name!r} {part.fault}", block_place=None)
+    texts = None
+    if all(part.texts is not None for part in parts.values()):
+        texts = [cell for part in parts.values() for cell in part.texts or ()]
+    arrays = [part.numbers for part in parts.values() if part.numbers is not None]
+    if len(arrays) == len(parts) and len({array.shape[1:] for array in arrays}) == 1:
+        return Column(first.name, np.concatenate(arrays), texts, caveat=first.caveat)
+    if arrays and texts is None:
+        caveat = "has another dimension or type in some shards. Give the shards of one model."
+        return Column(first.name, fault=caveat, caveat=caveat)
+    return Column(first.name, texts=texts, caveat=first.caveat)
+
+
+def _is_data(relative: PurePosixPath | Path) -> bool:
+    is_hidden = any(part.startswith((".", "_")) for part in relative.parts)
+    return not is_hidden and not re.match(r"readme|licen[cs]e", relative.name, re.I)
+
+
+def _members(path: Path, codec: str) -> Iterator[tuple[str, IO[bytes]]]:
+    if codec != "zip":
+        name = path.stem if re.fullmatch(r"\.(gz|gzip|bz2|zst|zstd|xz)", path.suffix, re.I) else path.name
+        with lzma.open(path) if codec == "xz" else pa.input_stream(path, codec) as packed:
+            yield f"data{Path(name).suffix}", packed
+        return
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            relative = PurePosixPath(member.filename.lstrip("/"))
+            if not member.is_dir() and _is_data(relative):  # Which also leaves out any path with "..".
+                yield str(relative), archive.open(member)

@@ -1,0 +1,204 @@
+"""How a CSV file is laid out, judged by its first rows: its delimiter, its header and its first data."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from statistics import median_low
+from typing import NamedTuple
+
+from hippa.errors import InputError
+from hippa.formats.cells import FRACTION, NUMBER, is_bare_list, is_bracketed, is_list, numbers_of
+from hippa.formats.text import MAX_LINE, lines_of, open_text
+
+# In the order that settles a tie. A comma comes late, since it may mark decimals. Hive writes \x01.
+DELIMITERS = "\t\x01;|, "
+HEAD_ROWS = 200  # Rows by which the layout is judged.
+HEAD_CHARACTERS = 50_000  # Wide rows are slow to judge, so beyond this many characters,
+MIN_HEAD_ROWS = 12  # these few will do.
+# A first row of whole numbers is a header if this share of them follow each other.
+IN_ORDER_SHARE = 0.7
+_UNQUOTED_LIST = re.compile(r'(?<![^\t;|,])( *\[+ *[-+\d][^\]"]*\]+)(?=[\t;|,\r\n]|$)')
+
+
+class Row(NamedTuple):
+    """The cells of one record, and the number of the line on which it ends."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether every cell is empty."""
+        return not any(map(str.strip, self.cells))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`names` has None for each column if there is no header. `head` has the first rows of data."""
+
+    delimiter: str
+    names: list[str | None]
+    skipped_lines: int
+    head: list[list[str]]
+
+
+class _Reading(NamedTuple):
+    """The first rows under one delimiter, and what that finds in the rows of the usual width."""
+
+    delimiter: str
+    rows: list[Row]
+    width: int
+    usual_values: int
+    bracketed: int
+    fractions: int
+    numbers: int
+
+
+def find_layout(path: Path) -> Layout | None:
+    """None if the file has no rows."""
+    reading = _best_reading(path)
+    rows, width = reading.rows, reading.width
+    if not rows:
+        return None
+    start = next((place for place, row in enumerate(rows) if _is_data(row.cells, reading)), None)
+    if start is None:
+        raise InputError("it has no rows of numbers. Give one column per dimension, or a list in each row.")
+    if _numbers_its_columns([row.cells for row in rows[start:]]):
+        start += 1
+    if start == len(rows):
+        raise InputError("it has a header and no rows.")
+    head = [cells_of(row, width) for row in rows[start:]]
+    skipped_lines = rows[start - 1].line if start else 0
+    return Layout(reading.delimiter, _header(rows[:start], width), skipped_lines, head)
+
+
+def split_rows(lines: Iterable[str], delimiter: str, lines_before: int = 0) -> Iterator[Row]:
+    """Parse CSV leniently: lists need no quotes, and a run of spaces is one delimiter."""
+    csv.field_size_limit(MAX_LINE)
+    lines = _with_lists_quoted(lines)
+    if delimiter == " ":
+        lines = (line.strip(" \t\r\n") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield Row(lines_before + reader.line_num, cells)
+    except csv.Error as error:
+        raise InputError(
+            f"line {lines_before + reader.line_num} is not valid CSV ({error}). Mend it."
+        ) from error
+
+
+def cells_of(row: Row, width: int) -> list[str]:
+    """The row's cells, if it has that many. Further ones must be empty."""
+    if len(row.cells) < width or any(map(str.strip, row.cells[width:])):
+        raise InputError(
+            f"line {row.line} has {len(row.cells)} cells, and most have {width}. "
+            "Is the file cut short? Mend or drop that line."
+        )
+    return row.cells[:width]
+
+
+def _with_lists_quoted(lines: Iterable[str]) -> Iterator[str]:
+    is_in_quotes = False
+    for line in lines:
+        if '"' in line:
+            is_in_quotes ^= line.count('"') % 2 == 1
+        elif "[" in line and not is_in_quotes:
+            line = _UNQUOTED_LIST.sub(r'"\1"', line)
+        yield line
+
+
+def _best_reading(path: Path) -> _Reading:
+    """The delimiter that finds the most whole lists, then the most fractions, then the most numbers."""
+    readings = [_read_head(path, delimiter) for delimiter in DELIMITERS]
+    useful = [reading for reading in readings if reading.width > 1 and reading.numbers]
+
+    def merit(reading: _Reading) -> tuple[int, int, int]:
+        # Spaces also part the words of names such as "doc 17", whose number is no dimension.
+        numbers = 0 if reading.delimiter == " " else reading.numbers
+        return reading.bracketed, reading.fractions, numbers
+
+    return max(useful, key=merit, default=readings[DELIMITERS.index(",")])
+
+
+def _read_head(path: Path, delimiter: str) -> _Reading:
+    rows, characters = [], 0
+    with open_text(path) as file:
+        for row in split_rows(lines_of(file), delimiter):
+            if not row.is_blank:
+                rows.append(row)
+                characters += sum(map(len, row.cells)) + len(row.cells)
+            if len(rows) >= (MIN_HEAD_ROWS if characters > HEAD_CHARACTERS else HEAD_ROWS):
+                break
+    numeric = [row.cells for row in rows if len(row.cells) > 1 and any(map(_is_value, row.cells))]
+    widths = Counter(map(len, numeric))
+    width = max(widths, key=lambda width: (widths[width], width), default=1)
+    # The same number of rows under every delimiter, so that their counts compare.
+    usual = [cells for cells in numeric if len(cells) == width][:MIN_HEAD_ROWS]
+    values = median_low([sum(map(_is_value, cells)) for cells in usual] or [1])
+    numbers = [number for cells in usual for number in _numbers_in_row(cells)]
+    bracketed = sum(
+        is_bracketed(cell.strip()) and cell.strip()[-1] in "])}" for cells in usual for cell in cells
+    )
+    fractions = sum(bool(FRACTION.search(number)) for number in numbers)
+    return _Reading(
+        delimiter,
+        rows,
+        width=width,
+        usual_values=values,
+        bracketed=bracketed,
+        fractions=fractions,
+        numbers=len(numbers),
+    )
+
+
+def _numbers_in_row(cells: list[str]) -> list[str]:
+    """A list counts only if it outnumbers the single numbers: a wrong delimiter glues two together."""
+    singles, lists = [], []
+    for cell in map(str.strip, cells):
+        if is_list(cell):
+            lists.append(numbers_of(cell))
+        elif NUMBER.fullmatch(cell):
+            singles.append(cell)
+    return singles + [number for items in lists if len(items) > len(singles) for number in items]
+
+
+def _is_value(cell: str) -> bool:
+    cell = cell.strip()
+    return bool(NUMBER.fullmatch(cell)) or is_bracketed(cell) or is_bare_list(cell)
+
+
+def _is_data(cells: list[str], reading: _Reading) -> bool:
+    """Whether the row is neither a title nor a header."""
+    values = [cell.strip() for cell in cells if _is_value(cell)]
+    is_full = 2 * len(cells) > reading.width
+    return is_full and (any(map(is_bracketed, values)) or 2 * len(values) >= reading.usual_values)
+
+
+def _numbers_its_columns(rows: list[list[str]]) -> bool:
+    """pandas heads its columns 0, 1, 2, ..., which looks like data. Some may be missing, or come twice."""
+    labels = [cell.strip() for cell in rows[0] if _is_value(cell)]
+    countings = [[str(first + place) for place in range(len(labels))] for first in (0, 1)]
+    if len(labels) > 2 and labels in countings:
+        return True
+    if labels[:1] != ["0"] or not all(re.fullmatch(r"[0-9]{1,6}(\.[1-9])?", label) for label in labels):
+        return False
+    numbers = [int(label.partition(".")[0]) for label in labels]  # pandas reads a second 7 as 7.1.
+    in_order = sum(later == earlier + 1 for earlier, later in pairwise(numbers))
+    has_fractions = any(_is_value(cell) and FRACTION.search(cell) for row in rows[1:] for cell in row)
+    return has_fractions and in_order >= IN_ORDER_SHARE * (len(numbers) - 1)
+
+
+def _header(above: list[Row], width: int) -> list[str | None]:
+    """Of the rows above the data, the one with the most names: not a title, and not a row of units."""
+    rows = [[cell.strip().removeprefix("# ") for cell in row.cells] for row in reversed(above)]
+    # R leaves out the index column's name.
+    rows = [names for names in rows if width - 1 <= len(names) <= width + 1]
+    names = max(rows, key=lambda names: len(set(names) - {""}), default=[])
+    if sum(map(bool, names)) < max(min(width - 1, 2), 1):
+        return [None] * width
+    return [*[""] * (width - len(names)), *names[:width]]

@@ -1,0 +1,64 @@
+"""JSON, as one document or as a record on each line."""
+
+import json
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from hippa.errors import InputError
+from hippa.formats.nested import document_columns, record_columns
+from hippa.formats.table import ReadOptions, Table
+from hippa.formats.text import open_text
+
+
+def read_json(path: Path, options: ReadOptions) -> Table:
+    """Read either kind, whatever the file's ending says."""
+    with open_text(path) as file:
+        lines = ((number, line) for number, line in enumerate(file, 1) if line.strip())
+        first, second = next(lines, None), next(lines, None)
+        if first is None:
+            return Table([])
+        try:
+            if second is not None and _is_whole_json(first[1]):
+                return Table(record_columns(_records(chain([first, second], lines)), options))
+            file.seek(0)
+            document = _parse(file.read(), first_line=1)
+            if isinstance(document, list) and all(isinstance(value, int | float) for value in document):
+                document = [document]  # One vector alone.
+            return Table(document_columns(document, options))
+        except RecursionError as error:
+            raise InputError("it is nested too deeply. Save the vectors as a list of lists.") from error
+
+
+def _is_whole_json(line: str) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True
+
+
+def _records(lines: Iterable[tuple[int, str]]) -> Iterator[Any]:
+    """In Elasticsearch's bulk format, a line with the id stands before each document."""
+    action = None
+    for number, line in lines:
+        record = _parse(line.rstrip(), number)
+        fields = record if isinstance(record, dict) else {}
+        if list(fields) in (["index"], ["create"]) and all(
+            isinstance(value, dict) for value in fields.values()
+        ):
+            (action,) = fields.values()
+        else:
+            yield action | fields if action and fields else record
+            action = None
+
+
+def _parse(text: str, first_line: int) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        line, cause = first_line + getattr(error, "lineno", 1) - 1, getattr(error, "msg", error)
+        raise InputError(
+            f"line {line} is not whole JSON ({cause}). Is the file cut short? Mend it."
+        ) from error

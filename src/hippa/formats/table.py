@@ -1,0 +1,201 @@
+"""What every reader returns: a file's columns, before anyone has said which are the vector and the id."""
+
+import tempfile
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import IO
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+# Lists are vectors if this share of them have one length. Token ids and the like do not.
+EQUAL_LENGTH_SHARE = 0.6
+# Values are distinct at this share, since ids may be repeated by mistake.
+DISTINCT_SHARE = 0.8
+FIRST_ROWS = 32  # They show most columns not to be whole numbers, and save a pass over the rest.
+MAX_HELD_BYTES = 400_000_000  # In memory for one array. Beyond that, a temporary file is worth its time.
+SEVERAL_VECTORS = "holds several vectors in a row. Pool them into one, or give each a row of its own."
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What lets a reader skip work."""
+
+    names: frozenset[str] = frozenset()  # If the file has arrays of all these names, no other is needed.
+    keeps_prose: bool = False  # Whether long texts are needed, since the user may have named them as the ids.
+    limited: bool = False  # Whether the aligner's size limits apply.
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column, array or field. Its faults are raised only if it is chosen."""
+
+    name: str | None  # A dotted path where fields are nested, and None in a file with no header.
+    numbers: np.ndarray | None = None  # One number or one vector for each row.
+    texts: list[str] | None = None  # The cells as the file has them, from which ids are taken unchanged.
+    fault: str | None = None  # Why it cannot be used, as the rest of a sentence that begins with the column.
+    caveat: str | None = None  # Likewise, why it is not taken unasked though it may hold vectors.
+    block_place: int | None = None  # Its place in the table's `block`.
+
+    @property
+    def rows(self) -> int | None:
+        """None if the cells were not kept."""
+        cells = self.numbers if self.texts is None else self.texts
+        return None if cells is None else len(cells)
+
+    @property
+    def leaf(self) -> str:
+        """The last part of its path."""
+        return (self.name or "").rpartition(".")[2] or self.name or ""
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether each row has a list of numbers."""
+        return self.numbers is not None and self.numbers.ndim == 2
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether each row has one number."""
+        return self.numbers is not None and self.numbers.ndim == 1
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it has numbers, and none is a fraction."""
+        if self.numbers is None or not self.numbers.size:
+            return False
+        return are_whole(self.numbers[:FIRST_ROWS]) and are_whole(self.numbers)
+
+    @cached_property
+    def distinct_values(self) -> int:
+        """How many different cells it has."""
+        if self.texts is not None:
+            return len(set(self.texts))
+        return 0 if self.numbers is None else len(np.unique(self.numbers))
+
+    @property
+    def is_distinct(self) -> bool:
+        """Whether nearly every row has its own value. Two numbers are too few to tell."""
+        enough = 3 if self.numbers is not None else 1
+        return (self.rows or 0) >= enough and self.distinct_values >= DISTINCT_SHARE * (self.rows or 0)
+
+    @property
+    def is_counting(self) -> bool:
+        """Whether it numbers the rows, from 0 or from 1."""
+        return self.is_scalar and self.is_whole and counts_rows(np.asarray(self.numbers))
+
+    @property
+    def restarts(self) -> bool:
+        """Whether it numbers the rows of several batches, each from the start."""
+        if not (self.is_scalar and self.is_whole):
+            return False
+        numbers = np.asarray(self.numbers, dtype=np.float64)
+        goes_on, begins = np.diff(numbers) == 1, numbers[1:] == numbers[0]
+        is_numbering = numbers[0] in (0, 1) and (goes_on | begins).all()
+        return bool(is_numbering and begins.any() and numbers.max() > numbers[0] + 1)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's columns."""
+
+    columns: list[Column]
+    is_tabular: bool = True  # Whether the columns' order means something. In an archive it does not.
+    notes: list[str] = field(default_factory=list)
+    block: np.ndarray | None = None  # A matrix of which several columns are views, which saves a copy.
+
+    def label(self, column: Column) -> str:
+        """What messages call the column."""
+        if self.is_tabular:
+            return f"column {column.name!r}" if column.name else f"column {self.columns.index(column) + 1}"
+        return repr(column.name) if column.name else "the array"
+
+
+class GrowingArray:
+    """Numbers that arrive in pieces. A list of the pieces would take twice the memory when it is joined.
+
+    Beyond `MAX_HELD_BYTES` they go to a temporary file, which is then memory-mapped.
+    """
+
+    def __init__(self, dtype: DTypeLike = np.float64) -> None:
+        self._dtype, self._bytes = np.dtype(dtype), bytearray()
+        self._file: IO[bytes] | None = None
+
+    def extend(self, values: np.ndarray) -> None:
+        """Add the values, row by row."""
+        content = np.ascontiguousarray(values, self._dtype).reshape(-1).view(np.uint8).data
+        if self._file is None and len(self._bytes) + len(content) > MAX_HELD_BYTES:
+            self._file = tempfile.TemporaryFile(prefix="hippa-")  # noqa: SIM115  `finish` closes it.
+            self._file.write(self._bytes)
+            self._bytes = bytearray()
+        if self._file is None:
+            self._bytes += content
+        else:
+            self._file.write(content)
+
+    def finish(self) -> np.ndarray:
+        """All the values, flat."""
+        if self._file is None:
+            return np.frombuffer(self._bytes, self._dtype)
+        with self._file as file:
+            file.flush()
+            return np.asarray(np.memmap(file, self._dtype, "r"))
+
+
+def are_whole(numbers: np.ndarray) -> bool:
+    """Whether none is a fraction or NaN."""
+    return numbers.dtype.kind != "f" or bool((numbers == np.floor(numbers)).all())
+
+
+def counts_rows(numbers: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers.astype(float)) == 1).all())
+
+
+def in_row(row: int) -> str:
+    """A row's number as messages give it."""
+    return f"in row {row} (counting from 0)"
+
+
+def list_column(name: str | None, flat: np.ndarray, lengths: np.ndarray, fault: str | None = None) -> Column:
+    """A column from all its lists' numbers and the length of each list. A missing list has length 0."""
+    if not lengths.any():
+        return Column(name, fault=fault, caveat=fault)
+    sizes, counts = np.unique(lengths[lengths > 0], return_counts=True)
+    width = int(sizes[counts.argmax()])
+    if counts.max() < EQUAL_LENGTH_SHARE * counts.sum():
+        caveat = "has lists of many lengths. Give every row the same number of dimensions."
+        return Column(name, caveat=None if are_whole(flat) else caveat, fault=caveat)
+    if (lengths != width).any():
+        row = int((lengths != width).argmax())
+        fault = fault or f"has {lengths[row]} numbers {in_row(row)}, and most have {width}. Mend or drop it."
+    # A faulty column keeps its width and a few numbers, by which it is still weighed against the others.
+    return Column(name, flat[:width].reshape(1, -1) if fault else flat.reshape(-1, width), fault=fault)
+
+
+def array_column(name: str | None, array: np.ndarray) -> Column:
+    """A column from an array whose first axis is the rows. Axes of length 1 after it are dropped."""
+    if array.ndim == 1 and array.dtype.kind in "SUT":
+        texts = [
+            cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in array.tolist()
+        ]
+        return Column(name, texts=texts)
+    if array.dtype.kind not in "fiub" or array.ndim == 0 or not array.size:
+        fault = f"has shape {array.shape} and type {array.dtype}. Give a matrix of real numbers."
+        return Column(name, fault=fault)
+    if sum(length > 1 for length in array.shape[1:]) > 1:
+        caveat = f"has shape {array.shape}, and so {SEVERAL_VECTORS}"
+        return Column(name, fault=caveat, caveat=caveat)
+    return Column(name, array if array.ndim == 1 else array.reshape(len(array), -1))
+
+
+def without_sparse_vectors(columns: list[Column], with_indices: set[str | None]) -> list[Column]:
+    """Mark `X.values` as unreadable where `X.indices` has data: those values are not a whole vector."""
+    caveat = "holds sparse vectors. Save them dense, as with Spark's vector_to_array."
+    sparse = {f"{name.removesuffix('indices')}values" for name in with_indices if name}
+    sparse_columns = sparse | with_indices
+    return [
+        replace(column, numbers=None, fault=caveat, caveat=caveat)
+        if column.name in sparse_columns
+        else column
+        for column in columns
+    ]

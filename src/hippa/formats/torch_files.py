@@ -1,0 +1,83 @@
+"""Files of `torch.save`. Only tensors, plain containers and the bytes of NumPy arrays are unpickled."""
+
+import pickle
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hippa.errors import InputError
+from hippa.formats.nested import document_columns
+from hippa.formats.table import ReadOptions, Table
+
+
+class _PickledDtype:
+    """Stands in for `numpy.dtype`. NumPy's own would let a file make objects out of any bytes."""
+
+    def __init__(self, code: str, *flags: Any) -> None:
+        self._code = code
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._code = state[1] + self._code
+
+    def view(self, content: bytes) -> np.ndarray:
+        return np.frombuffer(content, np.dtype(str(self._code)))  # Which refuses objects.
+
+
+class _PickledArray:
+    """Stands in for the function that rebuilds a NumPy array."""
+
+    def __init__(self, *ignored: Any) -> None:
+        self.array = np.empty(0)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        _, shape, dtype, is_fortran, content = state
+        if isinstance(content, list):  # An array of objects, such as ids.
+            self.array = np.array([str(item) for item in content])
+        else:
+            self.array = dtype.view(content).reshape(shape, order="F" if is_fortran else "C")
+
+
+class _ArrayType:
+    """Stands in for `numpy.ndarray`, which a pickle only names."""
+
+
+def _pickled_scalar(dtype: _PickledDtype, content: bytes) -> Any:
+    return dtype.view(content).item()
+
+
+_STAND_INS: list[Any] = [(_PickledDtype, "numpy.dtype"), (_ArrayType, "numpy.ndarray")]
+for _module in ("numpy.core.multiarray", "numpy._core.multiarray"):
+    _STAND_INS += [(_PickledArray, f"{_module}._reconstruct"), (_pickled_scalar, f"{_module}.scalar")]
+
+
+def read_torch(path: Path, options: ReadOptions) -> Table:
+    """Read a tensor, or lists and dicts of them."""
+    try:
+        with torch.serialization.safe_globals(_STAND_INS), warnings.catch_warnings(action="ignore"):
+            contents = to_numpy(torch.load(path, map_location="cpu", weights_only=True))
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            "it holds more than tensors and arrays, and we do not run pickled code. "
+            "Save the tensor alone with torch.save."
+        ) from error
+    return Table(document_columns(contents, options), is_tabular=isinstance(contents, list))
+
+
+def to_numpy(contents: Any) -> Any:
+    """The same lists and dicts, with an array for each tensor."""
+    if isinstance(contents, torch.Tensor):
+        tensor = contents.detach().to_dense()
+        numpy_lacks_it = tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float64)
+        return (tensor.float() if numpy_lacks_it else tensor).numpy()
+    if isinstance(contents, _PickledArray):
+        return contents.array
+    if isinstance(contents, Mapping):
+        return {key: to_numpy(value) for key, value in contents.items()}
+    if isinstance(contents, list | tuple):
+        items = [to_numpy(item) for item in contents]
+        return items if isinstance(contents, list) else tuple(items)
+    return contents

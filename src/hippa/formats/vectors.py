@@ -1,0 +1,36 @@
+"""What is asked of a file, and what it gives."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+NO_ID = "none"
+ID_FLAG = "--id-column (data.id_column)"
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which vectors to take from a file."""
+
+    side: str  # What the vectors are, such as "source". A column or array of that name is preferred.
+    both: bool = False  # Whether the file also holds the other side, so that a lone matrix will not do.
+    id_column: str | None = None  # By name or by its number from 1, or "none".
+    column: str | None = None  # The vectors' column, array, key or dotted path.
+    column_flag: str | None = None  # The flag that sets `column`, for messages, unless it is `--SIDE-column`.
+
+    @property
+    def flag(self) -> str:
+        """How the user names the vectors' column."""
+        return self.column_flag or f"--{self.side}-column (data.{self.side}_column)"
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """A matrix with one row for each item."""
+
+    values: np.ndarray  # Finite numbers. They are memory-mapped where the format allows it.
+    ids: list[str] | None = None
+    counting: bool = False  # Whether the ids merely number the rows.
+    notes: list[str] = field(default_factory=list)  # What was assumed or left out.
+    summary: str = ""  # One line that says what was read.
+    names: list[str] | None = None  # Each dimension's column, in a table that has a named column for each.

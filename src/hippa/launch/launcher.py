@@ -1,0 +1,160 @@
+"""What happens between Hydra's sweeper and the launcher that the user chose.
+
+Any sweeper hands its jobs to `CheckedLaunch`. That has Hydra compose them, checks them all, leaves out
+those that `resume` finds finished, and launches the rest while their results are sent to MLflow.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.types import HydraContext
+from omegaconf import DictConfig, OmegaConf
+
+from hippa.errors import InputError, summary_of
+from hippa.experiment.config import key_of, unresolved
+from hippa.launch.hydra_errors import EMPTY_SWEEP, HYDRA_ERRORS
+from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle
+from hippa.launch.joblib_workers import JoblibWorkers
+from hippa.launch.preflight import map_here, preflight, refuse
+from hippa.launch.slurm import Slurm
+from hippa.launch.sweep import Sweep
+from hippa.launch.task_function import JobFailed, TaskFunction, optimized_value
+from hippa.tracking.address import Address
+
+LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher", "LocalLauncher")
+
+
+class CheckedLaunch:
+    """The body of the launcher plugin, which is loaded only when a sweep begins."""
+
+    def __init__(self, sweep: Sweep, context: HydraContext, config: DictConfig) -> None:
+        self._sweep, self._context, self._config = sweep, replace(context), config
+        self._is_grid = config.hydra.sweeper._target_.endswith(".BasicSweeper")
+        if self._is_grid:  # It would compose the jobs one by one, only to check them. `launch` does that.
+            context.config_loader = _WithoutSweepCheck(context.config_loader)  # type: ignore[assignment]
+        with suppress(*HYDRA_ERRORS):  # Its value may need a job's own config.
+            Address(OmegaConf.select(config, "tracking.uri")).require_reachable()
+        # This also fixes the time in the directory's name, for all jobs.
+        Path(str(config.hydra.sweep.dir)).mkdir(parents=True, exist_ok=True)
+        self._options = cast(dict[str, Any], OmegaConf.to_container(config.hydra.launcher, resolve=True))
+        self._kind = self._options["_target_"].rpartition(".")[2]
+        self._workers = JoblibWorkers(self._options) if self._kind == "JoblibLauncher" else None
+        self._state = HydraState(self._context, config)
+        if self._workers is not None:
+            sweep.on_exit(self._workers.close)
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], first_number: int) -> list[JobReturn]:
+        """Run one batch of the sweeper's jobs, and return what each gave."""
+        if not job_overrides:
+            raise InputError(EMPTY_SWEEP)
+        swept = self._swept_keys(job_overrides)
+        jobs = self._compose(job_overrides, first_number, swept)
+        configs = {job.number: job.config for job in jobs}
+        mapper = self._workers.map if self._workers else map_here
+        checked = preflight(list(configs.values()), mapper, is_local=self._kind in LOCAL_LAUNCHERS)
+        slurm = self._slurm(jobs[0]) if self._kind == "Slurm" else None
+        task = self._sweep.prepare(configs, checked, swept=swept, default_threads=1)
+        to_run = [job for job in jobs if job.number in task.checked]
+        with self._sweep.tracking(task, show_progress=True):
+            if self._workers is not None:
+                self._run_on_joblib(self._workers, task, to_run)
+            elif slurm is not None:
+                slurm.run(self._state, task, to_run)
+            elif to_run:
+                self._run_on_plugin(task, jobs)
+        return [self._job_return(job) for job in jobs]
+
+    def _swept_keys(self, job_overrides: Sequence[Sequence[str]]) -> frozenset[str]:
+        """A tuner's batch may hold one job, so the sweeps that were asked for count too."""
+        hydra = self._config.hydra
+        params = unresolved(hydra.sweeper).get("params") or {}
+        asked = [f"{key}={values}" for key, values in params.items()] + unresolved(hydra.overrides.task)
+        parsed = OverridesParser.create(self._context.config_loader).parse_overrides(asked)
+        is_swept = {override.key_or_group: override.is_sweep_override() for override in parsed}
+        shared = set.intersection(*map(set, job_overrides))
+        varying = {key_of(item) for overrides in job_overrides for item in set(overrides) - shared}
+        return frozenset(varying.union(key for key in is_swept if is_swept[key]))
+
+    def _compose(
+        self, job_overrides: Sequence[Sequence[str]], first_number: int, swept: frozenset[str]
+    ) -> list[ComposedJob]:
+        compose = partial(self._state.compose, swept, self._sweep.saved_choices)
+        mapper = self._workers.map if self._workers else map_here
+        composing = mapper(compose, list(enumerate(job_overrides, first_number)))
+        from hippa.tracking.store import preload  # MLflow loads here, while the workers are busy.
+
+        preload()
+        jobs = list(composing)
+        mistakes: dict[str, list[str]] = {}
+        for job, overrides in zip(jobs, job_overrides, strict=True):
+            if isinstance(job, BaseException):
+                label = " ".join(item for item in overrides if key_of(item) in swept - {"seed"})
+                mistakes.setdefault(summary_of(job), []).append(label or " ".join(overrides))
+        refuse(mistakes, len(jobs))
+        return jobs
+
+    def _slurm(self, first: ComposedJob) -> Slurm:
+        return Slurm(self._options, Address(first.config.bookkeeping.tracking.uri).database)
+
+    def _run_on_joblib(self, workers: JoblibWorkers, task: TaskFunction, jobs: list[ComposedJob]) -> None:
+        try:
+            calls = [(task.for_job(job.number), job.pickled) for job in jobs]
+            for index, error in workers.as_completed(self._state.run, calls):
+                settle(task, jobs[index], error)
+        except BrokenExecutor:
+            # One of joblib's own workers was killed, and joblib has ended the others.
+            workers.close()
+            task.folder.fail_running("FAILED", "One of joblib's workers was killed while this job ran.")
+            self._sweep.collect()
+            left = [job for job in jobs if not self._sweep.has_outcome(job.number)]
+            if len(left) == len(jobs):
+                raise InputError("joblib's workers die as they start. Try hydra/launcher=basic.") from None
+            self._run_on_joblib(workers, task, left)
+        except BaseException:
+            workers.close()
+            raise
+
+    def _run_on_plugin(self, task: TaskFunction, jobs: list[ComposedJob]) -> None:
+        """It gets every job, so that each keeps its number. Those that finished before return at once."""
+        function = partial(self._sweep.run_here, task) if self._kind == "BasicLauncher" else task
+        try:
+            launcher = Plugins.instance().instantiate_launcher(self._context, function, self._config)
+            launcher.launch([job.overrides for job in jobs], initial_job_idx=jobs[0].number)
+        except Exception as error:
+            raise InputError(f"{self._kind} stopped: {str(error).strip()[:600]}") from error
+
+    def _job_return(self, job: ComposedJob) -> JobReturn:
+        """A grid goes on after a failure. A tuner is told, and has its own rule for them."""
+        record = self._sweep.outcome(job.number).record
+        returned = JobReturn(job.overrides, status=JobStatus.COMPLETED)
+        if record.status == "FINISHED":
+            returned.return_value = value = optimized_value(job.config, record)
+            if value is None and not self._is_grid:
+                raise InputError(
+                    f"The sweeper needs optimized_metric={job.config.bookkeeping.optimized_metric}, "
+                    f"which this job lacks. Choose from {', '.join(sorted(record.curve[-1]))}."
+                )
+        elif not self._is_grid:
+            returned.status, returned.return_value = JobStatus.FAILED, JobFailed(record.error)
+        return returned
+
+
+class _WithoutSweepCheck:
+    """The config loader, as the basic sweeper sees it. That sweeper drops the configs that it loads."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> None:
+        return None

@@ -1,0 +1,120 @@
+"""Finding every job's mistakes before the first job starts."""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from hippa.errors import InputError, summary_of
+from hippa.experiment.config import JobConfig
+from hippa.experiment.identity import code_digest, users_targets
+from hippa.metrics import COSTS, ERROR_METRICS
+from hippa.tracking.active_run import logging_nowhere
+
+# Calls a function on each item, perhaps in other processes. An item's error stands for its result.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+
+
+@dataclass(frozen=True)
+class Checked:
+    """What building a job's parts showed."""
+
+    data_digest: str
+    code_digest: str
+    charted: tuple[str, ...] = ("objective",)  # The metrics for MLflow's first charts.
+    columns: tuple[str, ...] = ()  # Those for its table.
+    readings: tuple[str, ...] = ()  # What was read from each input file.
+
+
+def map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """The `Mapper` that stays in this process."""
+    for item in items:
+        try:
+            yield function(item)
+        except Exception as error:  # A user's own part may raise anything.
+            yield error
+
+
+def preflight(configs: Sequence[JobConfig], mapper: Mapper, is_local: bool) -> list[Checked]:
+    """Build the parts of each config, once for all its seeds, and raise all that is wrong as one message.
+
+    Unless the jobs run on this machine, which `is_local` says, its devices are not looked for.
+    """
+    mistakes: dict[str, list[str]] = defaultdict(list)
+    replicates: dict[str, list[JobConfig]] = defaultdict(list)
+    for config in configs:
+        try:
+            _check_keys(config, first=configs[0])
+            replicates[_without_seed(config)].append(config)
+        except InputError as error:
+            mistakes[str(error)].append(config.label)
+    firsts = [group[0] for group in replicates.values()]
+    found = dict(zip(replicates, mapper(partial(_build, is_local=is_local), firsts), strict=True))
+    for key, result in found.items():
+        if isinstance(result, Exception):
+            mistakes[summary_of(result)] += [config.label for config in replicates[key]]
+    refuse(mistakes, len(configs))
+    for reading in dict.fromkeys(line for checked in found.values() for line in checked.readings):
+        print(reading, flush=True)
+    return [found[_without_seed(config)] for config in configs]
+
+
+def refuse(mistakes: Mapping[str, Sequence[str]], jobs: int) -> None:
+    """Raise one message, if there are any mistakes. Each lists the jobs that have it, unless all do."""
+    lines = []
+    for message, labels in mistakes.items():
+        first, *others = dict.fromkeys(labels)
+        if len(labels) == jobs:
+            lines.append(message)
+        elif others:
+            lines.append(f"{message} [{first} and {len(others)} more]")
+        else:
+            lines.append(f"{message} [{first}]")
+    if lines and jobs > 1:
+        lines.append("No job was started.")
+    if lines:
+        raise InputError("\n".join(lines))
+
+
+def _without_seed(config: JobConfig) -> str:
+    return json.dumps(config.stored_values | {"seed": None}, default=str)
+
+
+def _check_keys(config: JobConfig, first: JobConfig) -> None:
+    _ = config.settings  # Reading it checks each key's type.
+    tracking, first_tracking = config.bookkeeping.tracking, first.bookkeeping.tracking
+    if (tracking.uri, tracking.spool) != (first_tracking.uri, first_tracking.spool):
+        raise InputError("A sweep has one store. Give tracking.uri and tracking.spool one value each.")
+
+
+def _build(config: JobConfig, is_local: bool) -> Checked:
+    # Only here: a parallel sweep's own process needs no torch.
+    from hippa.experiment.job_state import job_state
+    from hippa.experiment.parts import stand_in_for
+    from hippa.experiment.pipeline import assemble
+
+    settings, values = config.settings, config.stored_values
+    if not is_local:
+        settings = replace(settings, device=stand_in_for(settings.device))
+    try:
+        with logging_nowhere(), job_state(settings.seed, threads=None, targets=users_targets(values)):
+            trial = assemble(settings, is_check=True)
+            trial.measure_start()
+    except Exception as error:
+        # A part that reads from MLflow cannot do so before its run exists. Its job will tell.
+        if not type(error).__module__.startswith("mlflow."):
+            raise InputError(summary_of(error)) from error  # Its own type may not survive pickling.
+        return Checked("", code_digest(values))
+    names = [metric.name for metric in trial.metrics]
+    error_metric = next((name for name in ERROR_METRICS if name in names), "objective")
+    columns = (error_metric, *(metric.name for metric in trial.metrics if metric.console_format), *COSTS)
+    origin = trial.data.origin
+    return Checked(
+        data_digest=origin.digest if origin else "",
+        code_digest=code_digest(values),
+        charted=(error_metric,),
+        columns=columns,
+        readings=tuple(origin.readings) if origin else (),
+    )

@@ -1,0 +1,298 @@
+"""One command's jobs, as its own process sees them: opening the store, sending results, and the summary."""
+
+import os
+import shlex
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from omegaconf import DictConfig
+
+from hippa.errors import InputError, warn
+from hippa.experiment.config import JobConfig
+from hippa.experiment.settings import DEFAULT_METRIC, Tracking
+from hippa.launch import console
+from hippa.launch.console import Outcome
+from hippa.launch.preflight import Checked
+from hippa.launch.task_function import TaskFunction, optimized_value
+from hippa.tracking.provenance import changes_since, provenance
+from hippa.tracking.record import Record
+from hippa.tracking.spool import Spool
+from hippa.utils.passwords import word_without_password
+from hippa.utils.signals import uninterrupted
+from hippa.utils.trees import flatten
+
+if TYPE_CHECKING:  # MLflow takes seconds to load, which a parallel sweep spends beside its workers.
+    from hippa.tracking.uploader import RunUploader
+
+POLL_SECONDS = 0.1  # Short beside any job, and long beside a look at the folder.
+# MLflow allows a tag 8000 characters, and each line of a description gains an indent.
+MAX_DESCRIPTION = 4000
+
+
+class Sweep:
+    """The jobs of one command, which may be a single one.
+
+    Parameters
+    ----------
+    command
+        As the user would type it. It becomes each run's description.
+    saved_choices
+        The options of a run whose saved config is being run.
+    tags
+        Further tags for each run.
+    original
+        The run that this one repeats. The user is told what has changed since.
+    """
+
+    current: ClassVar["Sweep"]  # Hydra builds the launcher, which finds its sweep here.
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        *,
+        saved_choices: Mapping[str, str] | None = None,
+        tags: Mapping[str, str] | None = None,
+        original: Record | None = None,
+    ) -> None:
+        self.command = [word_without_password(word) for word in command]
+        self.saved_choices = dict(saved_choices or {})
+        self.original = original
+        self.uploader: RunUploader | None = None
+        self.chosen_launcher: DictConfig | None = None
+        self._tags = {"working_dir": os.getcwd(), **(tags or {})}
+        self._stack = ExitStack()
+        self._configs: dict[int, JobConfig] = {}
+        self._outcomes: dict[int, Outcome] = {}
+        self._twins: dict[int, int] = {}
+        self._numbers: dict[str, int] = {}
+        self._lock = threading.RLock()
+        self._advance: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> Self:
+        Sweep.current = self
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with uninterrupted():
+            self._stack.close()
+
+    def on_exit(self, clean_up: Callable[[], object]) -> None:
+        """Call this when the command ends, however it does."""
+        self._stack.callback(clean_up)
+
+    def prepare(
+        self,
+        configs: Mapping[int, JobConfig],
+        checked: Sequence[Checked],
+        *,
+        swept: frozenset[str] = frozenset(),
+        default_threads: int | None = None,
+    ) -> TaskFunction:
+        """Open the store and the experiments, and return the task that runs the jobs still to do."""
+        uploader = self.uploader or self._open(next(iter(configs.values())).bookkeeping.tracking)
+        self._configs |= configs
+        tags = {**provenance(), **self._tags, "sweep": uploader.folder.path.name}
+        tags["mlflow.note.content"] = self._description()
+        task = TaskFunction(
+            folder=uploader.folder,
+            store_uri=uploader.store.uri,
+            host=socket.gethostname(),
+            tags=tags,
+            swept=swept,
+            saved_choices=self.saved_choices,
+            default_threads=default_threads,
+            checked=dict(zip(configs, checked, strict=True)),
+        )
+        self._numbers |= {task.token(number): number for number in configs}
+        self._save_views(uploader, configs, task)
+        if self.original is not None:
+            for number, config in configs.items():
+                for change in changes_since(self.original, task.record(number, config)):
+                    warn(change)
+        return self._without_finished(uploader, configs, task)
+
+    @contextmanager
+    def tracking(self, task: TaskFunction, show_progress: bool) -> Iterator[None]:
+        """Send the jobs' progress and results while the block runs them. Afterwards each has an outcome.
+
+        If the block raises, the jobs' processes must be gone. Their runs are then closed.
+        """
+        stop = threading.Event()
+
+        def watch() -> None:
+            while not stop.wait(POLL_SECONDS):
+                with suppress(Exception):  # The results stay on disk, and the last collection will raise it.
+                    self.collect()
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        status, summary = "FAILED", "The job ended without a result."
+        with console.progress_bar(len(task.checked), show_progress and bool(task.checked)) as self._advance:
+            try:
+                watcher.start()
+                yield
+            except BaseException as error:
+                if isinstance(error, KeyboardInterrupt):
+                    status, summary = "KILLED", "The sweep was interrupted."
+                raise
+            finally:
+                with uninterrupted():
+                    stop.set()
+                    watcher.join()
+                    task.folder.fail_running(status, summary)
+                    self.collect()
+            for number in task.checked.keys() - self._outcomes.keys():  # It failed before it could say so.
+                task.folder.fail(task.record(number, self._configs[number]), status, summary)
+            self.collect()
+
+    def run_here(self, task: TaskFunction, config: DictConfig) -> Any:
+        """Run a job in this process. Its result is sent at once: a thread would slow the next job's solve."""
+        try:
+            return task(config)
+        finally:
+            with uninterrupted():
+                self.collect()
+
+    def collect(self) -> None:
+        """Take note of new results, and send what there is to send."""
+        assert self.uploader is not None
+        with self._lock:
+            self.uploader.send_progress()
+            for token in self.uploader.folder.result_tokens():
+                number = self._numbers[token]
+                if number in self._outcomes and not self.uploader.may_send(token):
+                    continue
+                record = Record.read(self.uploader.folder.path / token)
+                if number not in self._outcomes:
+                    self._outcomes[number] = self._outcome_of(self._configs[number], record)
+                    self._advance()
+                self.uploader.send_result(record)
+                self.uploader.send_progress()  # A backlog of results must not hold the live curves up.
+
+    def has_outcome(self, number: int) -> bool:
+        """Whether the job has ended, or had finished before."""
+        return number in self._outcomes
+
+    def outcome(self, number: int) -> Outcome:
+        """How the job went."""
+        return self._outcomes[self._twins.get(number, number)]
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        """In the order of the jobs."""
+        return [self._outcomes[number] for number in sorted(self._outcomes)]
+
+    @property
+    def how_to_go_on(self) -> str:
+        """A sentence with the command that finishes an interrupted sweep."""
+        kept = [word for word in self.command if not word.startswith("resume=")]
+        again = [*kept, "resume=true"] if "train" in self.command[:2] else kept
+        return f"To go on: {shlex.join(again)}"
+
+    def show_link(self) -> None:
+        """Say where the first job's experiment can be seen."""
+        assert self.uploader is not None
+        tracking = next(iter(self._configs.values())).bookkeeping.tracking
+        experiment_id = self.uploader.experiment_id(tracking.experiment)
+        console.show_link(self.uploader.store, experiment_id, uri_was_given=bool(tracking.uri))
+
+    def finish(self) -> int:
+        """Show how the jobs went, and return the exit code."""
+        if self.uploader is None:  # Hydra only showed its help, or a config.
+            return 0
+        unsent = self.uploader.send_all()
+        if solved := [outcome for outcome in self.outcomes if "termination" in outcome.record.tags]:
+            console.show_table(solved)
+            self.show_link()
+        failed = console.show_failures(self.outcomes)
+        if unsent:
+            where = self.uploader.folder.path
+            raise InputError(
+                f"{self.uploader.trouble} {unsent} result(s) wait in {where}. {self.how_to_go_on}"
+            )
+        return int(failed)
+
+    def _open(self, tracking: Tracking) -> "RunUploader":
+        from hippa.tracking.store import Store
+        from hippa.tracking.uploader import RunUploader, recover
+
+        store = Store(tracking.uri)
+        spool = Spool(store, tracking.spool)
+        with store.explained():
+            folder = self._stack.enter_context(spool.new_sweep())
+        self.uploader = RunUploader(store, folder)
+        self.uploader.experiment_id(tracking.experiment)
+        recover(store, spool)
+        return self.uploader
+
+    def _description(self) -> str:
+        """Markdown, in which an indented block stays text."""
+        command = shlex.join(self.command)[:MAX_DESCRIPTION]
+        return "\n".join(f"    {line}" for line in command.splitlines())
+
+    def _save_views(
+        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: TaskFunction
+    ) -> None:
+        """This is also the first write, and so finds a store that we may not write to before any work."""
+        from hippa.tracking.view import save_view
+
+        by_experiment: dict[str, list[int]] = {}
+        for number, config in configs.items():
+            by_experiment.setdefault(config.bookkeeping.tracking.experiment, []).append(number)
+        for experiment, numbers in by_experiment.items():
+            logged: set[str] = set()
+            for number in numbers:
+                logged.update(configs[number].choices, dict(flatten(configs[number].stored_values)))
+            wanted = [
+                *sorted(task.swept),
+                *sorted(configs[numbers[0]].overridden),
+                "optimizer",
+                "loss",
+                "seed",
+            ]
+            params = [key.replace("/", ".") for key in wanted]
+            charted = sorted({name for number in numbers for name in task.checked[number].charted})
+            metrics = [name for number in numbers for name in task.checked[number].columns]
+            experiment_id = uploader.experiment_id(experiment)
+            with uploader.store.explained():
+                columns = [key for key in params if key in logged]
+                save_view(
+                    uploader.store.client(), experiment_id, params=columns, metrics=metrics, curves=charted
+                )
+
+    def _without_finished(
+        self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: TaskFunction
+    ) -> TaskFunction:
+        from hippa.launch.resume import EarlierRuns
+
+        resumed = [number for number, config in configs.items() if config.bookkeeping.resume]
+        if not resumed:
+            return task
+        earlier, to_run, finished = EarlierRuns(uploader.store), dict(task.checked), 0
+        firsts: dict[tuple[str, ...], int] = {}
+        for number in resumed:
+            record = task.record(number, configs[number])
+            identity = record.experiment, record.tags["setting"], record.params["seed"]
+            first = firsts.setdefault(identity, number)
+            if first != number:  # The sweep names this job twice.
+                self._twins[number] = first
+                del to_run[number]
+            elif found := earlier.find(record, uploader.experiment_id(record.experiment)):
+                self._outcomes[number] = self._outcome_of(configs[number], found)
+                finished += 1
+                del to_run[number]
+        print(f"Resuming: {finished} finished before, {len(to_run)} to run.", flush=True)
+        for warning in earlier.warnings():
+            warn(warning)
+        return replace(task, checked=to_run)
+
+    @staticmethod
+    def _outcome_of(config: JobConfig, record: Record) -> Outcome:
+        warnings, metric = list(record.warnings), config.bookkeeping.optimized_metric
+        is_chosen = metric != DEFAULT_METRIC
+        if is_chosen and record.status == "FINISHED" and optimized_value(config, record) is None:
+            warnings.append(f"optimized_metric={metric} names a metric that these runs do not have.")
+        return Outcome(config.label, replace(record, params={}, curve=record.curve[-1:], warnings=warnings))

@@ -1,0 +1,154 @@
+"""The Hydra application behind `hippa train` and `hippa rerun`. A job's log is named after this file."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
+from functools import partial
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+from hippa.errors import InputError, is_disk_full, summary_of, warn
+from hippa.experiment.config import job_config, key_of, unresolved
+from hippa.launch import console, output_dirs
+from hippa.launch.arguments import Arguments, make_importable
+from hippa.launch.hydra_errors import HYDRA_ERRORS, message_of
+from hippa.launch.joblib_workers import checked_options
+from hippa.launch.preflight import map_here, preflight
+from hippa.launch.sweep import Sweep
+from hippa.launch.task_function import DiskFull, JobFailed
+from hippa.tracking.address import Address
+from hippa.utils.environment import environment
+from hippa.utils.paths import CONFIGS
+from hippa.utils.signals import Interrupted
+
+LAUNCHER = "hydra_plugins.hippa_launcher.CheckingLauncher"
+CALLBACK = f"++hydra.callbacks.hippa._target_={__name__}.SweepCallback"
+# While a command runs: the user's config folders, which our search path plugin puts before our own.
+users_search_path: list[str] = []
+
+
+class _Refused(BaseException):
+    """Carries a mistake in the config past Hydra, which would announce it as a job that crashed."""
+
+
+def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> int:
+    """Hand the arguments to Hydra. `threads` is what `threads=null` means for a single run."""
+
+    @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
+    def app(config: DictConfig) -> Any:
+        try:
+            return _run_single(config, sweep, threads)
+        except (InputError, *HYDRA_ERRORS) as error:
+            raise _Refused from error
+
+    if arguments.users_folder is not None:
+        make_importable(arguments.users_folder)
+    overrides = arguments.overrides
+    if arguments.runs_jobs:
+        overrides = [*output_dirs.overrides_if_read_only(), *overrides, CALLBACK]
+    with sweep:
+        users_search_path.extend(arguments.search_path)
+        sweep.on_exit(users_search_path.clear)
+        try:
+            with _as_command_line([*overrides, *arguments.flags]), _one_message(sweep):
+                app()
+        except Interrupted as interrupt:
+            console.show_failures(sweep.outcomes)
+            print(f"Interrupted. Finished runs are kept. {sweep.how_to_go_on}", file=sys.stderr)
+            return interrupt.exit_code
+        except JobFailed:
+            pass  # The summary lists it.
+        return sweep.finish()
+
+
+class SweepCallback(Callback):
+    """Puts our launcher plugin between the sweeper and the launcher that the user chose."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        Sweep.current.chosen_launcher = config.hydra.launcher
+        config.hydra.launcher = None  # Or else the next line would be checked against its schema.
+        config.hydra.launcher = {"_target_": LAUNCHER}
+        self._tidy_later(config, "sweep")
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self._tidy_later(config, "run")
+
+    def _tidy_later(self, config: DictConfig, kind: str) -> None:
+        if directory := output_dirs.default_dir(config, kind):
+            Sweep.current.on_exit(partial(output_dirs.remove_if_unused, directory))
+
+
+def _run_single(composed: DictConfig, sweep: Sweep, threads: int | None) -> Any:
+    """Without -m, Hydra calls this in place of a launcher."""
+    hydra_node = HydraConfig.get()
+    _check_sweep_settings(hydra_node)
+    config = job_config(composed, (), sweep.saved_choices)
+    with chdir(hydra_node.runtime.cwd):  # Paths in the config are named from there.
+        Address(OmegaConf.select(composed, "tracking.uri")).require_reachable()
+        checked = preflight([config], map_here, is_local=True)
+        task = sweep.prepare({0: config}, checked, default_threads=threads)
+    with sweep.tracking(task, show_progress=False):
+        return sweep.run_here(task, composed)
+
+
+def _check_sweep_settings(hydra_node: Any) -> None:
+    """Hydra would pass over these in silence."""
+    if hydra_node.launcher._target_.endswith(".JoblibLauncher"):
+        checked_options(dict(hydra_node.launcher))
+    given = map(key_of, unresolved(hydra_node.overrides.hydra))
+    of_sweeps = ("hydra.launcher", "hydra/launcher", "hydra.sweep", "hydra/sweep")
+    unused = [key for key in given if key.startswith(of_sweeps) and key != "hydra.sweep.dir"]
+    if OmegaConf.select(hydra_node, "sweeper.params") and "hydra.mode=RUN" not in Sweep.current.command:
+        unused.append("hydra.sweeper.params")
+    if unused:
+        warn(f"Only a sweep uses {', '.join(dict.fromkeys(unused))}, and this is one run. Add -m.")
+
+
+@contextmanager
+def _as_command_line(words: list[str]) -> Iterator[None]:
+    """`hydra.main` reads sys.argv, sets up logging for good, and exits after its help."""
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+    before, sys.argv = sys.argv, [sys.argv[0], *words]
+    try:
+        yield
+    except SystemExit as exit_:
+        if exit_.code:
+            raise
+    finally:
+        for handler in set(root.handlers) - set(handlers):
+            handler.close()
+        sys.argv, root.handlers = before, handlers
+        root.setLevel(level)
+
+
+@contextmanager
+def _one_message(sweep: Sweep) -> Iterator[None]:
+    """Hydra would print a traceback, or its whole search path. HYDRA_FULL_ERROR=1 still shows them."""
+    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    try:
+        with environment(HYDRA_FULL_ERROR="1"):
+            try:
+                yield
+            except _Refused as refused:
+                raise refused.__cause__ or refused from None
+    except (DiskFull, OSError) as error:
+        if isinstance(error, OSError) and (not is_disk_full(error) or sweep.uploader is None):
+            raise
+        where = sweep.uploader and sweep.uploader.folder.path.parent
+        raise InputError(f"The disk of {where} is full. Free some space. {sweep.how_to_go_on}") from error
+    except (InputError, JobFailed, MemoryError):
+        raise
+    except Exception as error:
+        if wants_traceback:
+            raise
+        if isinstance(error, HYDRA_ERRORS):
+            raise InputError(message_of(error)) from error
+        hint = " Check each range." if "range()" in str(error) else " HYDRA_FULL_ERROR=1 shows where."
+        raise InputError(f"{summary_of(error).rstrip('.')}.{hint}") from error

@@ -1,0 +1,187 @@
+"""A map with all that is stored beside it, and its file: a versioned .npz that never holds a pickle.
+
+Format 1 is an affine map. Format 2 adds `kind`, which names any other. Applying the map needs none of the
+other arrays, and each of them may be absent.
+"""
+
+import io
+import warnings
+import zlib
+from dataclasses import dataclass, field, fields, replace
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Self
+from zipfile import BadZipFile
+
+import numpy as np
+
+from hippa.errors import InputError
+from hippa.formats.vectors import Vectors
+from hippa.maps.base import Arrays, Map
+
+NEWEST_VERSION = 2
+ADAPTER_FILE = "adapter.npz"
+RUN_FILE = "map.npz"
+UNRELIABLE = (
+    "This adapter was marked as unreliable when it was fitted: its two sides seemed unrelated, so its "
+    "vectors may mean nothing. Check the pairs, and fit it again."
+)
+_DAMAGE = (ValueError, TypeError, KeyError, AttributeError, EOFError, BadZipFile, zlib.error)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a fit found out about each pair. `hippa.RobustAligner` explains each array."""
+
+    mismatch_probability: np.ndarray = field(default_factory=lambda: np.empty(0))
+    suspicion: np.ndarray = field(default_factory=lambda: np.empty(0))
+    partner: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    partner_score: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adapter:
+    """The contents of an `adapter.npz`, or of a run's `map.npz`."""
+
+    map: Map
+    model: str = ""  # The model that fitted it, where that is known.
+    source_columns: list[str] | None = None
+    reliable: bool = True
+    findings: Findings = field(default_factory=Findings)
+    # By these `row_hashes`, `hippa evaluate` knows the documents that the map was fitted on.
+    fitted_hashes: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
+    is_flat: bool = False  # Whether the targets were given as one number for each row, with no second axis.
+    seed: int | None = 0
+
+    def __post_init__(self) -> None:
+        self.map.source_columns = self.source_columns
+
+    @classmethod
+    def load(cls, path: str | Path, module: Any = None) -> Self:
+        """Read the file, or the one in that folder. `load_map` explains `module`."""
+        path = find_file(path)
+        try:
+            with path.open("rb") as file:
+                arrays = dict(np.load(file, allow_pickle=False).items())
+            return cls._from_arrays(_read_map(arrays, module), arrays)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        except _DAMAGE as error:
+            raise InputError(
+                f"{path} is damaged, or is not an adapter. Make it again with `hippa align`."
+            ) from error
+
+    def to_bytes(self) -> bytes:
+        """The contents of its file."""
+        arrays = {
+            "format_version": self.map.format_version,
+            **self.map.to_arrays(),
+            **vars(self.findings),
+            "model": self.model,
+            "orthogonal": self.model == "orthogonal",
+            "reliable": self.reliable,
+            "fitted_hashes": self.fitted_hashes,
+            "flat": self.is_flat,
+            "random_state": "" if self.seed is None else str(self.seed),
+        }
+        if self.map.format_version > 1:
+            arrays["kind"] = self.map.kind
+        if self.source_columns:
+            arrays["source_columns"] = self.source_columns
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays)
+        return buffer.getvalue()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What whoever applies it must be told."""
+        return [] if self.reliable else [UNRELIABLE]
+
+    def in_fitted_order(self, vectors: Vectors) -> Vectors:
+        """A file's vectors with their columns as the map takes them."""
+        if not (vectors.names and self.source_columns):
+            return vectors
+        if set(vectors.names).isdisjoint(self.source_columns):
+            note = (
+                f"The columns begin with {vectors.names[0]!r}, and those of the fit with "
+                f"{self.source_columns[0]!r}. They share no name, and were taken in their order."
+            )
+            return replace(vectors, notes=[*vectors.notes, note])
+        try:
+            order = self.map.column_order(vectors.names)
+        except ValueError as error:
+            raise InputError(str(error)) from error
+        return vectors if order is None else replace(vectors, values=vectors.values[:, order])
+
+    @classmethod
+    def _from_arrays(cls, fitted: Map, arrays: Arrays) -> Self:
+        # Until version 0.4, the estimator had its own key for the names, and no file named its model.
+        columns = arrays.get("source_columns", arrays.get("feature_names"))
+        if columns is not None and columns.shape != (fitted.source_dim,):
+            raise ValueError("The column names do not fit the map.")
+        seed = str(arrays.get("random_state", 0))
+        findings = {part.name: arrays[part.name] for part in fields(Findings) if part.name in arrays}
+        return cls(
+            map=fitted,
+            model="orthogonal" if arrays.get("orthogonal") else str(arrays.get("model", "")),
+            source_columns=None if columns is None else columns.tolist(),
+            reliable=bool(arrays.get("reliable", True)),
+            findings=Findings(**findings),
+            fitted_hashes=arrays.get("fitted_hashes", np.empty(0, np.uint64)),
+            is_flat=bool(arrays.get("flat", False)),
+            seed=int(seed) if seed.isdecimal() else None,
+        )
+
+
+def load_map(path: str | Path, module: Any = None) -> Map:
+    """Load a run's `map.npz`, or an adapter. It warns of one that was marked as unreliable.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file, or a folder that holds it.
+    module : torch.nn.Module, optional
+        For a network of your own: a new instance of it, which gets the saved weights.
+
+    Returns
+    -------
+    Map
+        Call it on an array or a data frame with one row for each item.
+    """
+    adapter = Adapter.load(path, module)
+    for warning in adapter.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return adapter.map
+
+
+def find_file(path: str | Path) -> Path:
+    """The file itself, or the one in the folder of an alignment or of a run's artifacts."""
+    path = Path(path).expanduser()
+    candidates = [path / ADAPTER_FILE, path / RUN_FILE] if path.is_dir() else [path]
+    for candidate in candidates:
+        if candidate.is_file():
+            return candidate
+    raise InputError(f"There is no adapter at {candidates[0]}. Make one with `hippa align`.")
+
+
+def _read_map(arrays: Arrays, module: Any) -> Map:
+    version = int(arrays["format_version"])
+    kind = str(arrays.get("kind", "affine"))
+    map_class = _map_class(kind)
+    if version > NEWEST_VERSION or map_class is None:
+        raise InputError(f"it is a {kind} map of format {version}, newer than this hippa. Upgrade hippa.")
+    if module is None:
+        return map_class.from_arrays(arrays)
+    if kind != "module":
+        raise InputError(f"it holds a map of the kind {kind}, and no network. Give no module.")
+    return map_class.from_arrays(arrays, module)
+
+
+def _map_class(kind: str) -> Any:
+    """From the module of that name in this package. Only that one is imported, since another needs torch."""
+    name = f"hippa.maps.{kind}"
+    if not kind.isidentifier() or find_spec(name) is None:
+        return None
+    members = vars(import_module(name)).values()
+    return next((member for member in members if getattr(member, "kind", None) == kind), None)

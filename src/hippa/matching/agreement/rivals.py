@@ -1,0 +1,85 @@
+"""How a pair compares with its rivals: other targets near its source, and other sources near its target.
+
+A near miss agrees far better than a shuffled pair does, so no test against shuffles finds it. But its rivals
+agree about as well, which those of a right pair seldom do.
+
+References
+----------
+Artetxe and Schwenk (2019). Margin-based parallel corpus mining with multilingual sentence embeddings.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippa.matching.centred import CentredPairs, Sample
+from hippa.matching.mismatch_model import MismatchModel
+from hippa.matching.neighbours import SAME_COSINE, distance_ratios, exactly_nearest, margins
+from hippa.matching.scorer import as_directions
+from hippa.utils.blocks import row_blocks
+
+RIVALS = 4  # On each side, as in the reference.
+EXTRA_NEIGHBOURS = 4  # The pair itself and its copies are among the nearest, and are no rivals.
+# Rivals come from a sample that keeps the search within this many multiplications, which take seconds.
+MAX_WORK = 4e10
+MIN_GALLERY = 256  # With fewer, a row's nearest are no look-alikes.
+
+
+class Rivals:
+    """The rows that a model was fitted on, as rivals to any pair.
+
+    `sample` says where those rows are among the pairs. They are then judged as if they had been left out.
+    """
+
+    def __init__(self, pairs: CentredPairs, model: MismatchModel, sample: Sample | None) -> None:
+        fit = model.fit
+        self._pairs = pairs
+        self._scorer = model.scorer
+        self._left_out = as_directions(self._scorer.whitened(fit.y - fit.left_out_residuals))
+        self._places = np.full(len(pairs), -1)
+        if sample is not None:
+            self._places[sample.rows] = sample.places
+        size = max(int(MAX_WORK / len(pairs) / fit.y.shape[1]), MIN_GALLERY)
+        self._predictions = self._left_out[:size]
+        self._targets = as_directions(self._scorer.whitened(fit.y[:size]))
+
+    def suspicion(self, probability: np.ndarray) -> np.ndarray:
+        """Each pair's mismatch probability, plus a term from 0 to 1 that passes 0.5 if rivals fit better."""
+        rows = np.arange(len(probability))
+        ratios = self._ratios(rows, rows, count=RIVALS).numpy()
+        return probability + ratios / (1 + ratios)
+
+    def partner_scores(self, partner: np.ndarray) -> np.ndarray:
+        """The margin of each named partner over its best rivals. NaN where none is named."""
+        rows = np.flatnonzero(partner >= 0)
+        scores = np.full(len(partner), np.nan)
+        scores[rows] = margins(self._ratios(rows, partner[rows], count=1)).numpy()
+        return scores
+
+    def _ratios(self, rows: np.ndarray, target_rows: np.ndarray, count: int) -> Tensor:
+        ratios = torch.empty(len(rows), dtype=torch.float64)
+        for block in row_blocks(len(rows), self._targets.shape[1]):
+            predictions = self._predicted(rows[block])
+            targets = self._pairs.target.take(target_rows[block]) - self._scorer.y_mean
+            targets = as_directions(self._scorer.whitened(targets))
+            cosines = torch.linalg.vecdot(predictions, targets)
+            other_targets = _rival_cosines(predictions, self._targets, cosines, count)
+            other_sources = _rival_cosines(targets, self._predictions, cosines, count)
+            ratios[block] = distance_ratios(cosines, (other_targets + other_sources) / 2)
+        return ratios
+
+    def _predicted(self, rows: np.ndarray) -> Tensor:
+        places = self._places[rows]
+        predictions = self._left_out[places]
+        if (is_unseen := places < 0).any():
+            sources = self._pairs.source.take(rows[is_unseen])
+            predictions[is_unseen] = as_directions(self._scorer.predictions(sources))
+        return predictions
+
+
+def _rival_cosines(queries: Tensor, gallery: Tensor, partner_cosines: Tensor, count: int) -> Tensor:
+    """The mean cosine of each query's nearest rows, less the copies of its partner."""
+    cosines = exactly_nearest(queries, gallery, count + EXTRA_NEIGHBOURS).cosines
+    is_rival = (cosines - partner_cosines[:, None]).abs() > SAME_COSINE
+    is_rival &= is_rival.cumsum(1) <= count
+    return (cosines * is_rival).sum(1) / is_rival.sum(1).clamp_min(1)

@@ -1,0 +1,66 @@
+"""A weighted ridge fit that also gives each row's leave-one-out residual."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hippa.problems.ridge import least_gcv_error
+
+# Leverages are held this far below 1, so that a row which a fit interpolates stays finite.
+LEVERAGE_MARGIN = 1e-3
+
+
+class RidgeFit:
+    """Minimizes sum w ||W x + b - y||^2 + penalty ||W||^2, at the penalty that cross-validation prefers.
+
+    Attributes
+    ----------
+    weight, bias : Tensor
+    penalty : float
+    x, y : Tensor
+        The rows, less their weighted means `x_mean` and `y_mean`.
+    total, rows : float
+        The sum of the `weights`, and the effective number of rows.
+    """
+
+    def __init__(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
+        self.weights, self.total = weights, float(weights.sum())
+        self.x_mean, self.y_mean = weights @ x / self.total, weights @ y / self.total
+        self.x, self.y = x - self.x_mean, y - self.y_mean
+        scaled_x, scaled_y = self.weighted(self.x), self.weighted(self.y)
+        spectrum, basis = torch.linalg.eigh((scaled_x.T @ scaled_x).double())
+        # Directions at the Gram matrix's rounding level hold no information.
+        seen = spectrum > torch.finfo(x.dtype).eps * spectrum[-1]
+        self._spectrum, self._basis = spectrum[seen], basis[:, seen]
+        moments = self._basis.T @ (scaled_x.T @ scaled_y).double()
+        self.rows = self.total**2 / float(weights.square().sum())
+        energy = float(torch.linalg.vector_norm(scaled_y, dim=1).double().square().sum())
+        energies = moments.square().sum(1)
+        _, self.penalty = least_gcv_error(self._spectrum, energies, total=energy, rows=self.rows - 1)
+        rotated = moments / (self._spectrum + self.penalty)[:, None]
+        self.weight = (self._basis @ rotated).T.to(x.dtype)
+        self.bias = self.y_mean - self.weight @ self.x_mean
+
+    def weighted(self, matrix: Tensor) -> Tensor:
+        """Its rows that have any weight, times the weight's root."""
+        kept = self.weights > 0
+        if kept.all():
+            return matrix * self.weights.sqrt()[:, None]
+        return matrix[kept].mul_(self.weights[kept].sqrt()[:, None])
+
+    @cached_property
+    def coordinates(self) -> Tensor:
+        """Row i's prediction takes weights[j] * <coordinates[i], coordinates[j]> of row j's target."""
+        return self.x @ (self._basis / (self._spectrum + self.penalty).sqrt()).to(self.x.dtype)
+
+    @cached_property
+    def one_minus_leverage(self) -> Tensor:
+        """The share of each row's prediction that comes from the other rows."""
+        leverage = self.weights * torch.linalg.vector_norm(self.coordinates, dim=1).square()
+        return (1 - leverage).clamp_min(LEVERAGE_MARGIN)
+
+    @cached_property
+    def left_out_residuals(self) -> Tensor:
+        """Each row's residual under the fit that leaves it out."""
+        return torch.addmm(self.y, self.x, self.weight.T, alpha=-1).div_(self.one_minus_leverage[:, None])

@@ -1,0 +1,16 @@
+"""Matching two sets of vectors with no pairs at all, by the shapes of their clouds.
+
+`coarse` searches for a rotation between the leading principal directions, `refine` extends it to more of
+them, and `partners` names the rows that have a counterpart.
+
+References
+----------
+Dar (2025). mini-vec2vec: Scaling universal geometry alignment with linear transformations.
+Artetxe, Labaka and Agirre (2018). A robust self-learning method for fully unsupervised cross-lingual mappings
+of word embeddings. This is VecMap.
+Conneau, Lample, Ranzato, Denoyer and Jegou (2018). Word translation without parallel data. This defines CSLS.
+"""
+
+from hippa.matching.unpaired.matcher import match_unpaired
+
+__all__ = ["match_unpaired"]

@@ -1,0 +1,59 @@
+"""The one table of modules that have moved since a release.
+
+Their old paths still import, so users' code, configs and pickles keep working. And a run is known by the
+old path of each `_target_`, so a move does not make it another run.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# From the old path to the new one. A package's row covers the modules in it.
+MOVED = {
+    "hippa.align.agreement": "hippa.matching.agreement",
+    "hippa.align.matching": "hippa.matching.result",
+    "hippa.align.unpaired": "hippa.matching.unpaired",
+    "hippa.atomic": "hippa.utils.atomic",
+    "hippa.csv_text": "hippa.utils.csv_text",
+    "hippa.data.checks": "hippa.utils.arrays",
+    "hippa.data.formats": "hippa.formats",
+    "hippa.environment": "hippa.utils.environment",
+    "hippa.experiment.slurm": "hippa.launch.slurm",
+    "hippa.maps.storage": "hippa.maps.adapter",
+    "hippa.numerics": "hippa.utils.numerics",
+    "hippa.paths": "hippa.utils.paths",
+    "hippa.progress": "hippa.utils.progress",
+    "hippa.scores": "hippa.utils.scores",
+    "hippa.signals": "hippa.utils.signals",
+    "hippa.solvers.adam_retry": "hippa.solvers.inner.torch_optimizer",
+    "hippa.solvers.reweighted": "hippa.solvers.inner.reweighted",
+}
+# These moved before runs had an identity, so runs know them by their new paths.
+MOVED_IN_0_2 = ("hippa.solvers.adam_retry", "hippa.solvers.reweighted")
+
+
+def released_path(target: str) -> str:
+    """The dotted path by which runs know a `_target_`, whether it is given by its old or its new one."""
+    return _translated(target, {new: old for old, new in MOVED.items() if old not in MOVED_IN_0_2})
+
+
+def _translated(path: str, table: dict[str, str]) -> str:
+    for before, after in table.items():
+        if path == before or path.startswith(f"{before}."):
+            return after + path.removeprefix(before)
+    return path
+
+
+class OldPaths(MetaPathFinder, Loader):
+    """Imports an old path as the very module that has taken its place."""
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        """Claim the old paths, and leave all others to Python."""
+        return None if _translated(fullname, MOVED) == fullname else ModuleSpec(fullname, self)
+
+    def exec_module(self, module: ModuleType) -> None:
+        """Put the new module under the old name."""
+        sys.modules[module.__name__] = import_module(_translated(module.__name__, MOVED))

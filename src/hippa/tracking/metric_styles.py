@@ -1,0 +1,43 @@
+"""How each metric is shown. A run keeps this for a user's metrics, so a report needs no code of theirs."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from hippa.metrics import Metric, built_in_metrics
+
+NAMES_TAG = "added_metrics"
+STYLES_TAG = "added_metric_styles"
+
+
+class MetricStyle(NamedTuple):
+    """The attributes of a `Metric` that say how to show it."""
+
+    label: str
+    higher_is_better: bool = False
+    console_format: str | None = Metric.console_format
+
+    @classmethod
+    def of(cls, metric: Metric) -> "MetricStyle":
+        """Those of that metric."""
+        return cls(str(metric.label or metric.name), bool(metric.higher_is_better), metric.console_format)
+
+
+BUILT_IN_STYLES = {metric.name: MetricStyle.of(metric) for metric in built_in_metrics()}
+
+
+def style_tags(added: Sequence[Metric]) -> dict[str, str]:
+    """The tags of a run whose config added these metrics."""
+    styles = {metric.name: MetricStyle.of(metric)._asdict() for metric in added}
+    return {NAMES_TAG: ",".join(styles), STYLES_TAG: json.dumps(styles)} if added else {}
+
+
+def added_styles(tags_of_runs: Iterable[Mapping[str, str]]) -> dict[str, MetricStyle]:
+    """Those of the metrics that these runs' configs added. Runs of version 0.3 have only their names."""
+    styles: dict[str, MetricStyle] = {}
+    for tags in tags_of_runs:
+        for name in filter(None, tags.get(NAMES_TAG, "").split(",")):
+            styles.setdefault(name, MetricStyle(label=name))
+        for name, style in json.loads(tags.get(STYLES_TAG, "{}")).items():
+            styles[name] = MetricStyle(**style)
+    return styles

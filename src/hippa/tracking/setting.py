@@ -1,0 +1,44 @@
+"""When two runs have the same setting, and so differ in their seed alone. `resume` and reports rest on it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from hippa.moved import released_path
+
+
+def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's values by dotted key, less its seed. A null is as good as an absent key, and 1 is 1.0."""
+    setting = {}
+    for key, value in values.items():
+        if key == "seed" or value is None:
+            continue
+        if key.endswith("_target_"):
+            value = released_path(str(value))
+        setting[key] = float(value) if type(value) is int else value
+    return setting
+
+
+def setting_hash(values: Mapping[str, Any]) -> str:
+    """A run's tag `setting`. Stored runs have it, so it must never change."""
+    text = json.dumps(setting_of(values), sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def setting_of_params(params: Mapping[str, str]) -> dict[str, str]:
+    """The same from the params that MLflow holds as text, and as text again."""
+    # Runs from before there was a choice of model or of weighting lack the param.
+    params = {"model": "affine", **params} if "problem._target_" in params else params
+    values = {key: None if text == "None" else canonical_number(text) for key, text in params.items()}
+    if values.get("weighting") == "none":
+        del values["weighting"]
+    return setting_of(values)
+
+
+def canonical_number(text: str) -> str:
+    """0, 0.0 and 0e0 are one value. Any other text stays as it is."""
+    try:
+        return text if text.isdigit() else repr(float(text)).removesuffix(".0")
+    except ValueError:
+        return text

@@ -1,0 +1,22 @@
+"""Users' text in CSV files: a spreadsheet must not run it, and it must come back as it went in."""
+
+import re
+
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
+_PADDING = " \t\r\n"
+
+
+def as_cell(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would read as a formula, or a reader would trim."""
+    return f"'{text}" if _needs_apostrophe(text) else text
+
+
+def from_cell(cell: str) -> str:
+    """Undo `as_cell`. Any other cell only loses the spaces around it."""
+    return cell[1:] if cell.startswith("'") and _needs_apostrophe(cell) else cell.strip(_PADDING)
+
+
+def _needs_apostrophe(text: str) -> bool:
+    text = text.lstrip("'")  # Text that looks as if it had been given one needs another.
+    is_formula = text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return is_formula or text != text.strip(_PADDING)

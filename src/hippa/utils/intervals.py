@@ -1,0 +1,14 @@
+"""Confidence intervals."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+CONFIDENCE = 0.95  # The convention in retrieval and in machine learning.
+
+
+def t_margin(values: ArrayLike) -> float:
+    """Half the width of Student's t interval for the mean of two or more values."""
+    count = np.size(values)
+    standard_error = np.std(np.asarray(values), ddof=1) / count**0.5
+    return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * standard_error)

@@ -1,0 +1,23 @@
+"""Where configs, runs and caches live, in a checkout and in an installed package."""
+
+import os
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CHECKOUT = None if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1]
+CONFIGS = (CHECKOUT or _PACKAGE) / "conf"
+
+
+def default_store() -> Path:
+    """The SQLite file that is used when no store is named."""
+    return (CHECKOUT or Path.cwd()) / "mlruns" / "mlflow.db"
+
+
+def cache_folder() -> Path:
+    """For what can be made again, such as a trained teacher."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hippa"
+
+
+def state_folder() -> Path:
+    """For results that wait to be sent to a server."""
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "hippa"

@@ -1,0 +1,40 @@
+"""How near predictions are to their targets."""
+
+from typing import Any
+
+import numpy as np
+
+# Retrieval is quadratic in the rows, and its scores compare only at equal gallery sizes.
+MAX_GALLERY = 2000
+NEIGHBOURS = 10  # A first page of search results.
+
+
+def r_squared(prediction: Any, target: Any) -> float:
+    """The share of the targets' total variance that the predictions explain."""
+    prediction, target = np.asarray(prediction), np.asarray(target)
+    with np.errstate(all="ignore"):  # Constant targets give NaN.
+        error = np.square(prediction - target).sum(dtype=float)
+        spread = np.square(target - target.mean(0)).sum(dtype=float)
+        return float(1 - error / spread)
+
+
+def top1(prediction: Any, target: Any) -> float:
+    """The share of predictions whose nearest target by cosine is their own, or equal to it."""
+    prediction, target = np.asarray(prediction), np.asarray(target)
+    rows = np.linspace(0, len(target) - 1, min(len(target), MAX_GALLERY)).round().astype(int)
+    prediction, target = prediction[rows], target[rows]
+    nearest = (prediction @ unit_rows(target).T).argmax(1)
+    return float((target[nearest] == target).all(1).mean())
+
+
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    """Each row over its length. A row of zeros stays as it is."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)
+
+
+def neighbour_overlap(prediction: np.ndarray, target: np.ndarray, gallery: np.ndarray) -> float:
+    """The share of each target's ten nearest gallery rows, by cosine, that its prediction finds too."""
+    count, gallery = min(NEIGHBOURS, len(gallery)), unit_rows(gallery).T
+    found, wanted = (np.argpartition(side @ gallery, -count)[:, -count:] for side in (prediction, target))
+    return float((found[:, :, None] == wanted[:, None, :]).any(2).mean())

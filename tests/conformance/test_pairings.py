@@ -1,0 +1,153 @@
+"""Each pairing of options works or is refused by the check, and each accepted key changes something."""
+
+import math
+from itertools import combinations, product
+
+import numpy as np
+import pytest
+
+from configs import config_of, options, write_pairs
+from hippa.errors import InputError
+from hippa.experiment.pipeline import assemble
+from hippa.utils.trees import flatten
+
+GROUPS = ["data", "corruption", "weighting", "model", "loss", "problem", "optimizer"]
+OPTIMIZER_GROUPS = ["optimizer/inner", "optimizer/inexactness"]
+OPTIONS = {group: [f"{group}={name}" for name in options(group)] for group in GROUPS + OPTIMIZER_GROUPS}
+CHOICES = OPTIONS | {"dtype": ["dtype=float64"], "batches": ["batch_size=16 optimizer=adam"]}
+QUICK_GROUPS = {"corruption", "loss"}
+QUICK_CROSSINGS = {("model", "dtype"), ("model", "batches")}
+SMALL_DATA = {"rows": 130, "source_dim": 4, "target_dim": 3, "height": 2, "width": 2, "source": "pairs.npz"}
+# Another value for each key whose default does not suggest one.
+OTHER_VALUES = {
+    **{"tau": 0.3, "mu": 0.3, "scale": 0.3, "ridge": 0.5, "bias_scale": 0.5, "tolerance": 0.5, "first": 1e-9},
+    **{"beta": 0.01, "beta_min": 1e30, "beta_max": 1e-3, "history": 1, "modulus": 1e-6, "max_inner_steps": 1},
+    **{"hidden": "[5]", "channels": "[3]", "image_shape": "[4,1,1]", "optimizer": "SGD", "max_rounds": 1},
+    **{"stages": 2, "floor_quantile": 0.9, "history_size": 1, "max_steps": 2, "test_share": 0.3},
+}
+# Keys that act only under some other setting.
+NEEDS = {
+    "optimizer.beta_adaptive": "optimizer/inexactness=residual optimizer.inexactness.max_inner_steps=1",
+    "optimizer.inner.sample": "data.rows=4000 optimizer.max_steps=11",
+    "optimizer.inexactness.max_inner_steps": "optimizer/inner=lbfgs",
+    "optimizer.inner.worst": "optimizer/inexactness=metric",
+    "optimizer.inner.retries": "optimizer.inner.lr=30",
+    "optimizer.inner.history": "loss=sqc",
+    "loss.floor_quantile": "optimizer.max_steps=40",
+}
+# These name columns and files, and tests/formats covers them.
+FILE_KEYS = {"source", "target", "source_column", "target_column", "id_column", "pairs"}
+
+
+@pytest.fixture(autouse=True)
+def pairs(isolated, short_searches):
+    write_pairs(rows=160, dims=(4, 3))
+
+
+def small_config(*overrides):
+    """The job on little data and with few steps. A later override of a key replaces an earlier one."""
+    words = " ".join(overrides).split()
+    data = config_of(*(word for word in words if word.startswith(("data=", "problem=")))).values["data"]
+    sizes = [f"data.{key}={value}" for key, value in SMALL_DATA.items() if key in data and data[key] != 1]
+    by_key = {word.partition("=")[0]: word for word in [*sizes, "optimizer.max_steps=6", *words]}
+    return config_of(*by_key.values())
+
+
+def is_refused_or_works(*overrides):
+    config = small_config(*overrides, "optimizer.max_steps=2")
+    try:
+        assemble(config.settings, is_check=True)
+    except InputError:
+        return True
+    trial = assemble(config.settings)
+    result, observer = trial.run()
+    trial.findings(observer.curve)
+    assert all(map(math.isfinite, observer.curve[-1].values())), overrides
+    assert np.isfinite(trial.task.to_map(result.x)(trial.data.train.source)).all(), overrides
+    return False
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        pytest.param(groups, marks=[] if groups in QUICK_CROSSINGS else pytest.mark.slow, id="-".join(groups))
+        for groups in combinations(CHOICES, 2)
+        # Only HiPPA has the optimizer's own groups.
+        if not ({"optimizer", "batches"} & set(groups) and set(OPTIMIZER_GROUPS) & set(groups))
+    ],
+)
+def test_a_pairing_works_or_is_refused_by_the_check(groups):
+    first, second = groups if groups != ("optimizer", "batches") else reversed(groups)
+    refused = [is_refused_or_works(*pairing) for pairing in product(CHOICES[first], CHOICES[second])]
+    assert not all(refused)
+
+
+def outcome(*overrides):
+    """All that a user would see of the job, or None if it is refused."""
+    config = small_config("stop.rel_error=null", *overrides)
+    try:
+        trial = assemble(config.settings)
+    except InputError:
+        return None
+    result, observer = trial.run()
+    costs = [(row["grad_evals"], row.get("gap"), row.get("tolerance")) for row in observer.curve]
+    mapped = trial.task.to_map(result.x)(trial.data.train.source)
+    return mapped.tobytes(), costs, trial.warnings(config.overridden)
+
+
+def other_value(key, value):
+    name = key.rpartition(".")[2]
+    if name in OTHER_VALUES and value != OTHER_VALUES[name]:
+        return OTHER_VALUES[name]
+    if isinstance(value, bool) or value is None:
+        return not value
+    if value in (0, 1):
+        return value + 1
+    return value - 1 if isinstance(value, int) else value * 0.8
+
+
+def assert_each_key_changes_something(node, *overrides):
+    values = dict(flatten(small_config(*overrides).values))
+    keys = [key for key in values if key.rpartition(".")[0] == node and not key.endswith("_target_")]
+    for key in keys:
+        if key.removeprefix("data.") in FILE_KEYS:
+            continue
+        given = [*overrides, NEEDS.get(key, "")]
+        changed = outcome(*given, f"{key}={other_value(key, values[key])}")
+        if values[key] is None and changed == outcome(*given):
+            changed = outcome(*given, f"{key}=false")  # Its default stood for true.
+        assert changed is None or changed != outcome(*given), (key, overrides)
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        pytest.param(choice, marks=[] if group in QUICK_GROUPS else pytest.mark.slow)
+        for group, choices in OPTIONS.items()
+        for choice in choices
+    ],
+)
+def test_each_key_of_an_option_changes_something(choice):
+    node = choice.partition("=")[0].replace("/", ".")
+    needs_exact_step = choice.endswith(("exact", "metric"))
+    assert_each_key_changes_something(node, *(["loss=mse"] if needs_exact_step else []), choice)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", options("model"))
+@pytest.mark.parametrize("weighting", ["none", "agreement"])
+def test_each_shared_key_changes_something_under_every_model(model, weighting):
+    given = "data=files", "corruption=shuffle", f"model={model}", f"weighting={weighting}"
+    for node in ("problem", "loss"):
+        assert_each_key_changes_something(node, *given)
+    for change in ("dtype=float64", "seed=1", "loss=welsch", "optimizer=lbfgs"):
+        assert outcome(*given, change) not in (None, outcome(*given)), change
+    assert outcome(*given, "loss=welsch_annealed") not in (None, outcome(*given, "loss=welsch"))
+    assert outcome(*given, "optimizer=adam batch_size=16") not in (None, outcome(*given, "optimizer=adam"))
+
+
+@pytest.mark.parametrize("choice", [*CHOICES["model"], *CHOICES["weighting"]])
+def test_a_misspelt_key_is_refused_under_every_model_and_weighting(choice):
+    for node in [*GROUPS, "optimizer.inner"]:
+        with pytest.raises(InputError, match="rigde"):
+            assemble(small_config(choice, f"+{node}.rigde=5").settings, is_check=True)
