@@ -1,6 +1,9 @@
 import doctest
+import os
 import re
 import runpy
+import shlex
+import shutil
 import subprocess
 import sys
 from importlib import import_module
@@ -16,6 +19,9 @@ from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
 from hippa.utils.paths import CHECKOUT, CONFIGS
 from hippa.utils.trees import flatten
+from processes import BIN
+
+OPTION_FILES = [path for path in CONFIGS.rglob("*.yaml") if "hydra" not in path.relative_to(CONFIGS).parts]
 
 
 def blocks(page, language):
@@ -45,7 +51,10 @@ def write_files_of(page, folder):
     for block in blocks(page, "python|yaml"):
         path = folder / block.splitlines()[0].removeprefix("# ")
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(block)
+        if path.exists():
+            path.write_text(f"{path.read_text()}\n\n{block}")
+        else:
+            path.write_text(block)
 
 
 @pytest.mark.slow
@@ -63,7 +72,7 @@ def test_parts_from_outside_the_checkout(tmp_path, store):
     write_files_of("docs/extending.md", tmp_path)
     for command in blocks("docs/extending.md", "sh"):
         program, *arguments = command.split()
-        shown = subprocess.check_output([Path(sys.executable).with_name(program), *arguments], text=True)
+        shown = subprocess.check_output([BIN / program, *arguments], text=True)
     runs = read_runs(Store(), None)[1]
     assert len(runs) == 6
     assert all(run.metrics["test_r2"] > 0.7 for run in runs)
@@ -71,6 +80,20 @@ def test_parts_from_outside_the_checkout(tmp_path, store):
     assert "median_error" in shown
     assert main(["report"]) == 0
     assert "median_error" in Path("report/hippa-summary.csv").read_text()
+
+
+@pytest.mark.slow
+def test_the_parts_that_development_adds_pass_the_checks(tmp_path, store):
+    for folder in ("src", "conf", "tests"):
+        shutil.copytree(CHECKOUT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(CHECKOUT / "pyproject.toml", tmp_path)
+    write_files_of("docs/development.md", tmp_path)
+    (commands,) = blocks("docs/development.md", "sh")
+    for command in [*commands.splitlines(), "ruff check src"]:
+        program, *arguments = shlex.split(command)
+        subprocess.run([BIN / program, *arguments], env=os.environ | {"PYTHONPATH": "src"}, check=True)
+    scores = {run.params["model"]: run.metrics["test_r2"] for run in read_runs(Store(), None)[1]}
+    assert scores["quadratic"] > scores["affine"] > 0.9
 
 
 def test_the_torch_loop_example_ignores_its_wrong_pairs():
@@ -100,17 +123,28 @@ def test_the_paper_map_names_code_and_tests_that_exist():
     ]
 
 
-def test_the_manual_names_every_option_and_key_under_its_own_group():
-    head, *sections = re.split(r"(?m)^## ", (CHECKOUT / "docs/configuration.md").read_text())
-    by_group = {".": head} | {section.split("`")[1]: section for section in sections if section[0] == "`"}
-    for path in CONFIGS.rglob("*.yaml"):
-        group = path.parent.relative_to(CONFIGS).as_posix()
-        named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", by_group[group]))))
-        config = yaml.safe_load(path.read_text())
-        keys = {key for key, _ in flatten(config) if not key.startswith(("defaults", "hydra", "study"))}
+def words_in_code(text):
+    return set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+
+
+def manual_of(group):
+    """The sections that have the group's name in their heading, or at the head of a table."""
+    pages = {page.name: page.read_text() for page in CHECKOUT.glob("docs/*.md")}
+    if group == ".":
+        return pages["configuration.md"]
+    sections = re.split(r"(?m)^(?=##? )", "".join(pages.values()))
+    return "".join(section for section in sections if re.search(rf"(?m)^(## .*|\| )`{group}`", section))
+
+
+@pytest.mark.parametrize("group", sorted({str(path.parent.relative_to(CONFIGS)) for path in OPTION_FILES}))
+def test_the_manual_names_every_option_and_key_under_its_own_group(group):
+    named = words_in_code(manual_of(group)) | {"_target_"}
+    for path in (CONFIGS / group).glob("*.yaml"):
+        keys = [key for key, _ in flatten(yaml.safe_load(path.read_text()))]
         if "@package _global_" in path.read_text():  # Its other keys belong to other groups.
-            keys = {key for key in keys if key.startswith(f"{group}.")}
-        assert {path.stem, *(key.rpartition(".")[2] for key in keys)} - named <= {"_target_"}, path
+            keys = [key for key in keys if key.startswith(f"{group}.")]
+        names = {key.rpartition(".")[2] for key in keys if not key.startswith(("defaults", "hydra", "study"))}
+        assert not {path.stem, *names} - named, path
 
 
 def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():

@@ -112,6 +112,7 @@ def test_whoever_uses_an_unreliable_adapter_is_warned(capsys):
     for load in (RobustAligner.load, load_map, served):
         with pytest.warns(UserWarning, match="unreliable"):
             load("bad.npz")
+    capsys.readouterr()
     applied(by_estimator(), "source.csv")
     assert "unreliable" not in capsys.readouterr().err
 

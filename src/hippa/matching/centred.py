@@ -116,6 +116,8 @@ def draw_sample(
         rows = np.sort(rng.choice(rows, size, replace=False))
     hashes = row_hashes(source, rows, seed=0) + row_hashes(target, rows, seed=1)
     _, first, places = np.unique(hashes, return_index=True, return_inverse=True)
+    if len(first) < 2:
+        raise InputError("There is only 1 sample: one distinct pair with any weight. Give more pairs.")
     return Sample(rows[first], np.bincount(places, weights[rows]), rows, places)
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from hippa.errors import InputError, check_flag, check_integer
+from hippa.errors import check_flag, check_integer
 from hippa.matching.agreement.offsets import REACH, likeliest_offset, offset_warnings
 from hippa.matching.agreement.repair import find_partners
 from hippa.matching.agreement.rivals import Rivals
@@ -142,8 +142,6 @@ def _judge_sample(
     on_progress: OnProgress,
 ) -> _Judged:
     sample = draw_sample(source, target, weights, rng)
-    if len(sample.distinct) < 2:
-        raise InputError("There is only 1 sample: one distinct pair with any weight. Give more pairs.")
 
     def judge(pairs: CentredPairs) -> _Judged:
         x, y = pairs.source.take(sample.distinct), pairs.target.take(sample.distinct)
