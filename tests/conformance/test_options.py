@@ -1,17 +1,21 @@
 """One test for each kind of part, over every option in its group. A new option is tested by being there."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 from configs import SHORT, config_of, final_map, options, write_pairs
 from hippa import RobustAligner
+from hippa.cli import main
 from hippa.errors import InputError
 from hippa.maps import load_map
 from hippa.maps.adapter import Adapter
 from hippa.models import direct_models
 from hippa.tracking.model import adapter_files
 from hippa.utils.atomic import write_files
+from hippa.utils.scores import r_squared
 from processes import TINY
 
 FILES = "data=files", "data.source=pairs.npz"
@@ -131,6 +135,15 @@ def test_a_model_lowers_its_objective_and_its_map_comes_back_from_its_file(trial
     error = np.square(load_map(tmp_path)(test.source) - test.target).mean() / test.target.var(0).mean()
     assert 1 - error == pytest.approx(observer.curve[-1]["test_r2"], abs=1e-6)
     assert 1 - error > 0.3
+
+
+@pytest.mark.parametrize("name", options("model"))
+def test_a_model_is_stored_as_a_run_that_can_be_applied(name, store):
+    _, target = write_pairs(dims=(1, 3), noise=0)  # Exact data take a fit's penalties to their floor.
+    assert main(["train", *FILES, f"model={name}", "optimizer.max_steps=3"]) == 0
+    (stored,) = Path("store").rglob("map.npz")
+    assert main(["apply", str(stored), "pairs.npz", "--column", "source", "--out", "mapped.npy"]) == 0
+    assert r_squared(np.load("mapped.npy"), target) > 0.3
 
 
 @pytest.mark.parametrize("name", direct_models())

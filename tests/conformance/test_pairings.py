@@ -5,6 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+import yaml
 
 from configs import config_of, options, write_pairs
 from hippa.errors import InputError
@@ -61,7 +62,8 @@ def is_refused_or_works(*overrides):
         return True
     trial = assemble(config.settings)
     result, observer = trial.run()
-    trial.findings(observer.curve)
+    # A run stores these, so none may be one of NumPy's or torch's numbers.
+    yaml.safe_dump([trial.resolved(), observer.curve, trial.findings(observer.curve).metrics])
     assert all(map(math.isfinite, observer.curve[-1].values())), overrides
     assert np.isfinite(trial.task.to_map(result.x)(trial.data.train.source)).all(), overrides
     return False

@@ -95,7 +95,7 @@ class Distillation(AffineProblem):
         """Unless the ridge was given, set the one that suits the loss's weights at these residuals."""
         ridge = self._given_ridge
         if callable(ridge):
-            ridge = ridge(self._weights(residual_norms))
+            ridge = float(ridge(self._weights(residual_norms)))
         elif ridge is None:
             features = self.source[:, : self._width]
             ridge = cross_validated_ridge(
