@@ -89,9 +89,9 @@ class Slurm:
 
 def file_system_of(path: Path) -> str:
     """The type of the file system that holds the path."""
-    entries = (
-        [line.split() for line in MOUNTS.read_text(encoding="utf-8").splitlines()] if MOUNTS.exists() else []
-    )
+    if not MOUNTS.exists():
+        return ""
+    entries = [line.split() for line in MOUNTS.read_text(encoding="utf-8").splitlines()]
     kinds = {Path(entry[1].replace("\\040", " ")): entry[2] for entry in entries}
     return next((kinds[folder] for folder in path.parents if folder in kinds), "")
 

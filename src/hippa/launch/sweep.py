@@ -246,14 +246,8 @@ class Sweep:
             logged: set[str] = set()
             for number in numbers:
                 logged.update(configs[number].choices, dict(flatten(configs[number].stored_values)))
-            wanted = [
-                *sorted(task.swept),
-                *sorted(configs[numbers[0]].overridden),
-                "optimizer",
-                "loss",
-                "seed",
-            ]
-            params = [key.replace("/", ".") for key in wanted]
+            given = [*sorted(task.swept), *sorted(configs[numbers[0]].overridden)]
+            params = [key.replace("/", ".") for key in [*given, "optimizer", "loss", "seed"]]
             charted = sorted({name for number in numbers for name in task.checked[number].charted})
             metrics = [name for number in numbers for name in task.checked[number].columns]
             experiment_id = uploader.experiment_id(experiment)

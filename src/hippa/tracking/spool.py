@@ -167,8 +167,8 @@ def _still_on_slurm(folder: Path) -> bool:
         return False
     if (tasks := queued()) is None:
         return True
-    if alive := {task.partition("_")[0] for task in tasks} & set(
-        (folder / SLURM_JOBS).read_text(encoding="utf-8").split()
-    ):
+    arrays = (folder / SLURM_JOBS).read_text(encoding="utf-8").split()
+    alive = {task.partition("_")[0] for task in tasks}.intersection(arrays)
+    if alive:
         warn(f"Slurm job {min(alive)} of an earlier sweep is still at work.")
     return bool(alive)

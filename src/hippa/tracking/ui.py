@@ -27,18 +27,7 @@ def serve(store: Store, port: int | None = None) -> None:
         print(store.charts_link(experiment_id, saved_view=saved_view))
         return
     port = _free_port(port)
-    command = [
-        sys.executable,
-        "-m",
-        "mlflow",
-        "server",
-        "--host",
-        HOST,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
+    command = [sys.executable, "-m", "mlflow", "server", f"--host={HOST}", f"--port={port}", "--workers=1"]
     # The URI may hold a password, which any user could read from a command line.
     environment = os.environ | {"MLFLOW_BACKEND_STORE_URI": store.uri}
     environment["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
