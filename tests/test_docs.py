@@ -144,7 +144,8 @@ def test_the_manual_names_every_option_and_key_under_its_own_group(group):
         if "@package _global_" in path.read_text():  # Its other keys belong to other groups.
             keys = [key for key in keys if key.startswith(f"{group}.")]
         names = {key.rpartition(".")[2] for key in keys if not key.startswith(("defaults", "hydra", "study"))}
-        assert not {path.stem, *names} - named, path
+        missing = sorted({path.stem, *names} - named)
+        assert not missing, f"Name {missing} in backticks, in the section on `{group}` of the manual."
 
 
 def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():

@@ -1,5 +1,6 @@
 """One test for each kind of part, over every option in its group. A new option is tested by being there."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -138,6 +139,17 @@ def test_a_model_lowers_its_objective_and_its_map_comes_back_from_its_file(trial
 
 
 @pytest.mark.parametrize("name", options("model"))
+@pytest.mark.parametrize("weighting", ["none", "agreement"])
+def test_a_model_refuses_to_drop_its_intercept_or_fits_a_linear_map_without_it(trial, name, weighting):
+    source = np.random.default_rng(0).normal(size=(200, 3)) + 3
+    np.savez("pairs.npz", source=source, target=source[:, ::-1])
+    given = *FILES, f"model={name}", f"weighting={weighting}", "loss=mse", "problem.intercept=false"
+    with suppress(InputError):
+        fitted = final_map(trial(*given, "dtype=float64"))
+        np.testing.assert_allclose(fitted([[0, 0, 0], [1, 2, 3]]), [[0, 0, 0], [3, 2, 1]], atol=0.05)
+
+
+@pytest.mark.parametrize("name", options("model"))
 def test_a_model_is_stored_as_a_run_that_can_be_applied(name, store):
     _, target = write_pairs(dims=(1, 3), noise=0)  # Exact data take a fit's penalties to their floor.
     assert main(["train", *FILES, f"model={name}", "optimizer.max_steps=3"]) == 0
@@ -154,7 +166,9 @@ def test_a_direct_fit_is_the_map_of_the_same_job(trial, name, dims, noise):
     expected = RobustAligner(model=name).fit(source, target).predict(source)
     job = trial("data.source=pairs.npz", f"model={name}", name="align")
     difference = final_map(job)(source) - expected
-    assert np.linalg.norm(difference) < 5e-3 * np.linalg.norm(expected - expected.mean(0))
+    share = np.linalg.norm(difference) / np.linalg.norm(expected - expected.mean(0))
+    offset = np.linalg.norm(difference.mean(0))
+    assert share < 5e-3, f"`fit` and `task` end at different maps. Their mean outputs are {offset:.2g} apart."
 
 
 @pytest.mark.parametrize("name", direct_models())
@@ -163,15 +177,12 @@ def test_a_direct_fit_ignores_wrong_pairs_and_is_served_as_it_was_fitted(name, t
 
     source, clean = write_pairs()
     _, target = write_pairs(wrong=60)
-    aligner, oracle = (
-        RobustAligner(model=name).fit(source, target),
-        RobustAligner(model=name).fit(source, clean),
-    )
-    assert aligner.score(source, clean) > oracle.score(source, clean) - 0.02
+    aligner = RobustAligner(model=name).fit(source, target)
+    score = aligner.score(source, clean)
+    assert score > 0.3, "`fit` gives a poor map. Check its bias, and which centres it adds."
+    assert score > RobustAligner(model=name).fit(source, clean).score(source, clean) - 0.02
     aligner.save("adapter.npz")
-    assert RobustAligner.load("adapter.npz").fit(source, target).score(source, clean) == aligner.score(
-        source, clean
-    )
+    assert RobustAligner.load("adapter.npz").fit(source, target).score(source, clean) == score
     write_files(tmp_path, adapter_files(Adapter.load("adapter.npz")))
     np.testing.assert_allclose(mlflow.pyfunc.load_model("model").predict(source), aligner.predict(source))
 

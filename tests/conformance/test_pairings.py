@@ -19,7 +19,7 @@ CHOICES = OPTIONS | {"dtype": ["dtype=float64"], "batches": ["batch_size=16 opti
 QUICK_GROUPS = {"corruption", "loss"}
 QUICK_CROSSINGS = {("model", "dtype"), ("model", "batches")}
 SMALL_DATA = {"rows": 130, "source_dim": 4, "target_dim": 3, "height": 2, "width": 2, "source": "pairs.npz"}
-# Another value for each key whose default does not suggest one.
+# Another value for each key whose default does not suggest one, by its dotted key or its last part.
 OTHER_VALUES = {
     **{"tau": 0.3, "mu": 0.3, "scale": 0.3, "ridge": 0.5, "bias_scale": 0.5, "tolerance": 0.5, "first": 1e-9},
     **{"beta": 0.01, "beta_min": 1e30, "beta_max": 1e-3, "history": 1, "modulus": 1e-6, "max_inner_steps": 1},
@@ -98,7 +98,7 @@ def outcome(*overrides):
 
 
 def other_value(key, value):
-    name = key.rpartition(".")[2]
+    name = key if key in OTHER_VALUES else key.rpartition(".")[2]
     if name in OTHER_VALUES and value != OTHER_VALUES[name]:
         return OTHER_VALUES[name]
     if isinstance(value, bool) or value is None:
@@ -118,7 +118,8 @@ def assert_each_key_changes_something(node, *overrides):
         changed = outcome(*given, f"{key}={other_value(key, values[key])}")
         if values[key] is None and changed == outcome(*given):
             changed = outcome(*given, f"{key}=false")  # Its default stood for true.
-        assert changed is None or changed != outcome(*given), (key, overrides)
+        if changed is not None and changed == outcome(*given):
+            pytest.fail(f"{key} changes nothing under {overrides}. Mend that, or see OTHER_VALUES and NEEDS.")
 
 
 @pytest.mark.parametrize(

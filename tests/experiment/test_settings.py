@@ -118,6 +118,12 @@ def test_a_key_that_this_job_has_no_use_for_brings_a_warning(overrides, key, cap
     assert f"{key} has no effect" in capsys.readouterr().err
 
 
+def test_an_added_key_that_is_nearly_one_of_ours_brings_a_warning():
+    assert config_of("+batchsize=3", "+note=a").warnings == [
+        "hippa does not read the key batchsize. Did you mean batch_size?"
+    ]
+
+
 def test_the_command_line_beats_a_study_which_beats_an_options_preset():
     def steps(*overrides, name="config"):
         return config_of("model=kernel", *overrides, name=name).values["optimizer"]["max_steps"]

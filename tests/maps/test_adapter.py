@@ -8,6 +8,7 @@ from pathlib import Path
 import mlflow
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from hippa import RobustAligner
@@ -88,6 +89,34 @@ def test_numbered_columns_are_names_only_where_their_order_differs():
     bare = pd.DataFrame(FRAME.to_numpy())
     for given in (FRAME.to_numpy(), bare, bare[[3, 1, 0, 2]]):
         np.testing.assert_allclose(aligner.predict(given), TARGET, atol=1e-6)
+
+
+@pytest.mark.parametrize("fitted_order", [[0, 1, 2, 3], [2, 0, 3, 1]])
+def test_columns_with_numbers_for_names_are_taken_by_those(fitted_order):
+    bare = pd.DataFrame(FRAME.to_numpy())
+    aligner = RobustAligner().fit(bare[fitted_order], TARGET)
+    aligner.save("saved.npz")
+    for given in (bare, bare[[3, 2, 1, 0]], bare[[3, 2, 1, 0]].rename(columns=str)):
+        given.to_csv("given.csv", index=False)
+        np.testing.assert_allclose(applied("saved.npz", "given.csv"), TARGET, atol=1e-3)
+        for predict in (aligner.predict, RobustAligner.load("saved.npz").predict, load_map("saved.npz")):
+            np.testing.assert_allclose(predict(given), TARGET, atol=1e-3)
+
+
+def test_an_arrow_table_is_taken_by_name():
+    aligner = RobustAligner().fit(pa.table(FRAME), TARGET)
+    for predict in (aligner.predict, aligner.map_):
+        np.testing.assert_allclose(predict(pa.table(REORDERED)), TARGET, atol=1e-3)
+
+
+def test_a_repeated_name_is_refused_and_a_sorted_series_is_announced(capsys):
+    series = FRAME.set_axis(["e_3", "e_2", "e_1", "e_0"], axis=1)
+    series.to_csv("source.csv", index=False)
+    adapter = by_command()
+    assert "'e_0' to 'e_3', which is not the file's order" in capsys.readouterr().out
+    pd.concat([0.5 * series[["e_2"]], series], axis=1).to_csv("twice.csv", index=False)
+    assert main(["apply", adapter, "twice.csv", "--out", "mapped.npy"]) == 1
+    assert "Several columns are named 'e_2'" in capsys.readouterr().err
 
 
 def evaluated(adapter, corpus):

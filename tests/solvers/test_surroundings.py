@@ -94,6 +94,11 @@ def test_the_optimizer_trains_under_autocast(where):
         assert closure().item() < 1e-3 * first
 
 
+def test_autograd_in_inference_mode_is_refused():
+    with torch.inference_mode(), pytest.raises(InputError, match="inference_mode"):
+        hippa.minimize(lambda x: x.square().sum(), torch.ones(2))
+
+
 class WithoutFloat64(TorchFunctionMode):
     """As Apple's device is."""
 

@@ -2,7 +2,8 @@ import pytest
 
 from hippa.cli import main
 from hippa.tracking.address import Address
-from hippa.utils.passwords import without_password, word_without_password
+from hippa.utils.passwords import lost_password, storable, without_password, word_without_password
+from hippa.utils.trees import flatten
 from processes import TINY, free_port, runs_in
 
 URIS = {
@@ -38,6 +39,35 @@ def test_no_message_has_it(uri, quote, capsys):
     output = capsys.readouterr()
     assert "error:" in output.err
     assert "hush" not in output.err + output.out
+
+
+@pytest.mark.parametrize(
+    ("given", "stored"),
+    [
+        ({"dsn": "postgresql://me:hu/s@h@db/a"}, {"dsn": "postgresql://me:***@db/a"}),
+        ({"urls": ["https://db/a?api_key=hush&n=1"]}, {"urls": ["https://db/a?api_key=***&n=1"]}),
+        ({"db": {"password": "hush"}}, {"db": {"password": "***"}}),
+        ({"a": "http://db:80/model@v1", "b": "abfs://box@lab/a", "c": "/data/secret=1", "d": "a***"}, None),
+    ],
+)
+def test_a_stored_config_loses_its_passwords_and_nothing_else(given, stored):
+    assert storable(given) == (stored or given)
+    assert any(lost_password(value, key) for key, value in flatten(storable(given))) == bool(stored)
+
+
+def test_no_log_param_or_tag_has_that_of_another_key(store, capsys):
+    secrets = ["+dsn=postgresql://me:hush@db/a", "+tracking.tags.db=postgresql://me:hush@db/a", *TINY]
+    assert main(["train", "-m", "hydra/launcher=basic", *secrets]) == 0
+    (run,) = runs_in()
+    assert run.data.params["dsn"] == run.data.tags["db"] == "postgresql://me:***@db/a"
+    assert main(["train", *secrets, "optimizer=subgd", "optimizer.lr=1e30"]) == 1
+    assert main(["rerun", run.info.run_id]) == 1
+    output = capsys.readouterr()
+    assert "did not store the password in dsn" in output.err
+    assert "#0" in output.out
+    assert "hush" not in output.out + output.err
+    for path in store.database.parent.rglob("*"):
+        assert path.is_dir() or b"hush" not in path.read_bytes(), path
 
 
 def test_no_run_has_it(store):

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hippa.align.alignment import Alignment, align, align_unpaired
 from hippa.errors import InputError, check_flag, check_integer
 from hippa.maps.adapter import ADAPTER_FILE, Adapter, Findings
-from hippa.maps.base import are_numbered
+from hippa.maps.base import column_names
 from hippa.models import direct_model
 from hippa.utils.arrays import require_finite, require_shape
 from hippa.utils.atomic import write_files
@@ -93,6 +93,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self
         """
         model = self._model_name()
+        columns = _source_columns(X)
         X, target, is_flat = self._validated(X, y)
         if len(X) != len(target):
             raise InputError(
@@ -101,7 +102,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         weights = _weights(sample_weight, len(X))
         alignment = align(X, target, model=model, seed=_seed(self.random_state), sample_weight=weights)
-        return self._finish(alignment, is_flat)
+        return self._finish(alignment, columns, is_flat)
 
     def fit_unpaired(self, X: Any, Y: Any, pairs: Any = None) -> Self:
         """Fit the map with no pairs, from the shapes of two sets of thousands of rows.
@@ -122,13 +123,14 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self
         """
         model = self._model_name()
+        columns = _source_columns(X)
         X, target, is_flat = self._validated(X, Y)
         seed = _seed(self.random_state)
         with shown_progress(in_logs=False) as on_progress:
             alignment = align_unpaired(
                 X, target, model=model, seed=seed, known=_plain(pairs), on_progress=on_progress
             )
-        return self._finish(alignment, is_flat)
+        return self._finish(alignment, columns, is_flat)
 
     def predict(self, X: Any) -> np.ndarray:
         """Map the rows of X. If the fit had named columns, a data frame's are taken by name.
@@ -138,7 +140,10 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ndarray of shape (n_rows, n_targets), or (n_rows,) if y was flat
         """
         check_is_fitted(self)
-        X = validate_data(self, self.map_.by_name(_plain(X)), reset=False, **_ARRAY)
+        X = self.map_.by_name(_plain(X))
+        if self.map_.source_columns and not hasattr(self, "feature_names_in_") and column_names(X):
+            X = np.asarray(X)  # The fit's columns had numbers, which scikit-learn does not take for names.
+        X = validate_data(self, X, reset=False, **_ARRAY)
         require_finite(X, "X")
         return self.map_(X)[:, 0] if self._is_flat else self.map_(X)
 
@@ -188,7 +193,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         else:
             aligner = cls(model=adapter.model or adapter.map.kind, random_state=adapter.seed)
         aligner.n_features_in_ = adapter.map.source_dim
-        if adapter.source_columns and not are_numbered(adapter.source_columns):
+        if adapter.source_columns and not all(map(str.isdecimal, adapter.source_columns)):
             aligner.feature_names_in_ = np.array(adapter.source_columns, dtype=object)
         return aligner._adopt(adapter)
 
@@ -217,10 +222,10 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             require_finite(side, name)
         return X, target, y.ndim == 1
 
-    def _finish(self, alignment: Alignment, is_flat: bool) -> Self:
+    def _finish(self, alignment: Alignment, columns: list[str] | None, is_flat: bool) -> Self:
         for warning in alignment.matching.warnings:
             warnings.warn(warning, stacklevel=3)
-        return self._adopt(replace(alignment.adapter(self._feature_names()), is_flat=is_flat))
+        return self._adopt(replace(alignment.adapter(columns), is_flat=is_flat))
 
     def _adopt(self, adapter: Adapter) -> Self:
         self.map_ = adapter.map
@@ -238,6 +243,11 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             setattr(self, f"{name}_", values)
         self.mismatch_fraction_ = float(self.mismatch_probability_.mean()) if len(self.partner_) else np.nan
         return self
+
+
+def _source_columns(table: Any) -> list[str] | None:
+    names = [str(name) for name in column_names(table)]
+    return names if names and len(set(names)) == len(names) else None
 
 
 def _seed(random_state: RandomState) -> int | None:

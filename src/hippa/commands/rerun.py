@@ -16,6 +16,7 @@ from hippa.launch.train import run_app
 from hippa.tracking.reader import read_config
 from hippa.tracking.record import OWN_TAGS, Record
 from hippa.tracking.store import Store
+from hippa.utils.passwords import lost_password
 from hippa.utils.trees import flatten
 
 
@@ -26,6 +27,11 @@ def run(args: Namespace) -> int:
     values = _settings_as_given(original, text)
     if command := values.get("hippa_command") or ("orthogonal" in values and "align"):
         raise InputError(f"`hippa {command}` made that run. Repeat it with the command in its description.")
+    if hidden := [key for key, value in flatten(values) if lost_password(value, key)]:
+        raise InputError(
+            f"That run did not store the password in {hidden[0]}. "
+            f"Repeat it with `hippa train -cd ARTIFACTS -cn config {hidden[0]}=...`."
+        )
     plain_tags = {key: value for key, value in original.tags.items() if not key.startswith("mlflow.")}
     tracking = {
         "uri": store.uri,

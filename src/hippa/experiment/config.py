@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from hippa.utils.trees import flatten
 
 # These groups' options always stand in a run's name, unless they have the plain one given here.
 NAMED = {"optimizer": None, "model": "affine", "problem": "distillation", "loss": "none", "weighting": "none"}
+SLIP_LIKENESS = 0.85  # By difflib's ratio: about one wrong letter in a word.
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,16 @@ class JobConfig:
         """The values that a run keeps, and is known by. They include any keys that the user added."""
         left_out = {field.name for field in fields(Bookkeeping)}
         return {key: value for key, value in self.values.items() if key not in left_out}
+
+    @property
+    def warnings(self) -> list[str]:
+        """A user may add top-level keys, so one that looks like a slip for one of ours is not refused."""
+        known = [field.name for kind in (Settings, Bookkeeping) for field in fields(kind)]
+        return [
+            f"hippa does not read the key {key}. Did you mean {nearest[0]}?"
+            for key in self.values
+            if key not in known and (nearest := get_close_matches(key, known, n=1, cutoff=SLIP_LIKENESS))
+        ]
 
     @property
     def run_name(self) -> str:

@@ -12,6 +12,7 @@ import hippa
 from hippa.experiment.config import JobConfig
 from hippa.tracking.record import Record
 from hippa.tracking.setting import setting_hash
+from hippa.utils.passwords import storable
 from hippa.utils.trees import flatten
 
 FILE_KEYS = ("source", "target", "pairs")  # The keys of `data` that name files.
@@ -26,9 +27,10 @@ def record_for(config: JobConfig, token: str, *, data_digest: str, tags: Mapping
         paths = [f"data.{key}" for key in FILE_KEYS]
         values |= {key: os.path.normpath(str(values[key])) for key in paths if values.get(key)}
     # Keys that are null come with the result, since the data may decide them.
-    params = {key: str(value) for key, value in (values | config.choices).items() if value is not None}
+    shown = storable(values) | config.choices
+    params = {key: str(value) for key, value in shown.items() if value is not None}
     tracking = config.bookkeeping.tracking
-    tags = {**tags, **tracking.flat_tags, "setting": setting_hash(values)}
+    tags = {**tags, **storable(tracking.flat_tags), "setting": setting_hash(values)}
     return Record(token, tracking.experiment, name=config.run_name, params=params, tags=tags)
 
 

@@ -60,9 +60,8 @@ def run_job(
         found = trial.findings(observer.curve)
         observer.curve[-1] |= found.metrics
         tags = record.tags | found.tags | {"termination": result.termination.value}
-        record = replace(
-            record, tags=tags, curve=observer.thinned, warnings=trial.warnings(config.overridden)
-        )
+        warnings = config.warnings + trial.warnings(config.overridden)
+        record = replace(record, tags=tags, curve=observer.thinned, warnings=warnings)
         has_diverged = result.termination is Termination.DIVERGED
         with folder.result(record.token) as scratch:
             artifacts = scratch / ARTIFACTS

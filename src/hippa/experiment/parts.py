@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hippa.data.pairs import Dataset, Pairs
-from hippa.errors import InputError
+from hippa.errors import InputError, check_flag
 from hippa.experiment.build import Part, build
 from hippa.experiment.settings import Node, Settings
 from hippa.losses import RadialLoss
@@ -50,7 +50,8 @@ def stand_in_for(device: int | str) -> str:
 
 def match_rows(node: Node, pairs: Pairs, rng: np.random.Generator, *, is_check: bool) -> Matching:
     """Run the chosen matcher. It may be most of a job's work, so a check only tests its arguments."""
-    supplied = {"source": pairs.source, "target": pairs.target, "rng": rng, "tell": ignore_progress}
+    supplied = {"source": pairs.source, "target": pairs.target, "rng": rng}
+    supplied |= dict.fromkeys(["on_progress", "tell"], ignore_progress)  # The second is its name in 0.2.
     matcher = Part("weighting", node, supplied)
     if not is_check:
         return matcher.build(**supplied)
@@ -164,6 +165,7 @@ def _check_metric(metric: Metric, data: Dataset, taken: set[str]) -> None:
         )
     if not metric.applies_to(data):
         raise InputError(f"metrics: {name} does not apply to these data. Remove it, or hold some pairs out.")
+    check_flag(f"metrics: {name}'s higher_is_better", metric.higher_is_better)
     try:
         format(0.5, metric.console_format or "")
     except (TypeError, ValueError) as error:

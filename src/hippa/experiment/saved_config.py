@@ -8,6 +8,8 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
+from hippa.utils.passwords import storable
+
 NAME = "saved_run"
 # The config has each option's values, but not its name. This comment keeps those.
 HEADER = "# Options: "
@@ -17,7 +19,7 @@ def to_yaml(settings: Mapping[str, Any], choices: Mapping[str, str]) -> str:
     """The text of config.yaml."""
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     options = yaml.dump(dict(choices), Dumper=dumper, default_flow_style=True, width=10**6).strip()
-    return f"{HEADER}{options}\n{yaml.dump(literal(settings), Dumper=dumper, sort_keys=False)}"
+    return f"{HEADER}{options}\n{yaml.dump(literal(storable(settings)), Dumper=dumper, sort_keys=False)}"
 
 
 def choices_in(text: str) -> dict[str, str]:

@@ -73,6 +73,7 @@ def choose_vectors(table: Table, request: Request) -> Vectors:
         notes=notes,
         summary=summary,
         names=feature_names if is_named else None,
+        repeated_names=_repeated(table, feature_names) if request.column is None else [],
     )
 
 
@@ -270,10 +271,18 @@ def _unused(table: Table, used: set[Column | None]) -> list[str]:
     return [f"these were not used: {_listed(unused)}."] if unused else []
 
 
+def _repeated(table: Table, feature_names: list[str]) -> list[str]:
+    counts = Counter(column.name for column in table.columns)
+    return [name for name in dict.fromkeys(feature_names) if counts[name] > 1]
+
+
 def _summary(table: Table, values: np.ndarray, features: list[Column], id_column: Column | None) -> str:
     where = table.label(features[0])
     if len(features) > 1:
         where += f" to {table.label(features[-1]).removeprefix('column ')}"
+        chosen = set(features)
+        if features != [column for column in table.columns if column in chosen]:
+            where += ", which is not the file's order"
     ids = "no ids" if id_column is None else f"ids from {table.label(id_column)}"
     return f"{len(values):,} rows x {values.shape[1]:,} dimensions from {where}, with {ids}"
 

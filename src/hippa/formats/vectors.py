@@ -34,3 +34,4 @@ class Vectors:
     notes: list[str] = field(default_factory=list)  # What was assumed or left out.
     summary: str = ""  # One line that says what was read.
     names: list[str] | None = None  # Each dimension's column, in a table that has a named column for each.
+    repeated_names: list[str] = field(default_factory=list)  # Those that another column has too.

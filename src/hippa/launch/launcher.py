@@ -28,6 +28,7 @@ from hippa.launch.slurm import Slurm
 from hippa.launch.sweep import Sweep
 from hippa.launch.task_function import JobFailed, TaskFunction, optimized_value
 from hippa.tracking.address import Address
+from hippa.utils.passwords import word_without_password
 
 LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher", "LocalLauncher")
 
@@ -134,7 +135,7 @@ class CheckedLaunch:
     def _job_return(self, job: ComposedJob) -> JobReturn:
         """A grid goes on after a failure. A tuner is told, and has its own rule for them."""
         record = self._sweep.outcome(job.number).record
-        returned = JobReturn(job.overrides, status=JobStatus.COMPLETED)
+        returned = JobReturn(list(map(word_without_password, job.overrides)), status=JobStatus.COMPLETED)
         if record.status == "FINISHED":
             returned.return_value = value = optimized_value(job.config, record)
             if value is None and not self._is_grid:

@@ -24,6 +24,7 @@ from hippa.launch.sweep import Sweep
 from hippa.launch.task_function import DiskFull, JobFailed
 from hippa.tracking.address import Address
 from hippa.utils.environment import environment
+from hippa.utils.passwords import without_password, word_without_password
 from hippa.utils.paths import CONFIGS
 from hippa.utils.signals import Interrupted
 
@@ -52,11 +53,12 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
     overrides = arguments.overrides
     if arguments.runs_jobs:
         overrides = [*output_dirs.overrides_if_read_only(), *overrides, CALLBACK]
+    words = [*overrides, *arguments.flags]
     with sweep:
         users_search_path.extend(arguments.search_path)
         sweep.on_exit(users_search_path.clear)
         try:
-            with _as_command_line([*overrides, *arguments.flags]), _one_message(sweep):
+            with _as_command_line(words), _logs_without_passwords(), _one_message(sweep):
                 app()
         except Interrupted as interrupt:
             console.show_failures(sweep.outcomes)
@@ -78,6 +80,10 @@ class SweepCallback(Callback):
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         self._tidy_later(config, "run")
+
+    def on_run_end(self, config: DictConfig, **kwargs: Any) -> None:
+        returned = kwargs["job_return"]  # Hydra prints the overrides of a job that failed.
+        returned.overrides = [word_without_password(word) for word in returned.overrides]
 
     def _tidy_later(self, config: DictConfig, kind: str) -> None:
         if directory := output_dirs.default_dir(config, kind):
@@ -126,6 +132,24 @@ def _as_command_line(words: list[str]) -> Iterator[None]:
             handler.close()
         sys.argv, root.handlers = before, handlers
         root.setLevel(level)
+
+
+@contextmanager
+def _logs_without_passwords() -> Iterator[None]:
+    """Hydra's launchers log each job's overrides. A filter would not outlast Hydra's set-up of logging."""
+    make_record = logging.getLogRecordFactory()
+
+    def make_safe_record(*args: Any, **kwargs: Any) -> logging.LogRecord:
+        record = make_record(*args, **kwargs)
+        if str(record.name).startswith("hydra"):
+            record.msg, record.args = without_password(record.getMessage()), None
+        return record
+
+    logging.setLogRecordFactory(make_safe_record)
+    try:
+        yield
+    finally:
+        logging.setLogRecordFactory(make_record)
 
 
 @contextmanager

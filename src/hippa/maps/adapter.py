@@ -100,6 +100,8 @@ class Adapter:
 
     def in_fitted_order(self, vectors: Vectors) -> Vectors:
         """A file's vectors with their columns as the map takes them."""
+        if repeated := [name for name in vectors.repeated_names if name in (self.source_columns or [])]:
+            raise InputError(f"Several columns are named {repeated[0]!r}. Rename or delete all but one.")
         if not (vectors.names and self.source_columns):
             return vectors
         if set(vectors.names).isdisjoint(self.source_columns):

@@ -36,17 +36,20 @@ class Map(ABC):
 
     def by_name(self, vectors: Any) -> Any:
         """A data frame's columns in the order of the fit. Anything else stays as it is."""
-        names = list(getattr(vectors, "columns", []))
+        names = column_names(vectors)
         order = self.column_order([str(name) for name in names])
-        return vectors if order is None else vectors[[names[place] for place in order]]
+        if order is None:
+            return vectors
+        chosen = [names[place] for place in order]
+        return vectors.select(chosen) if hasattr(vectors, "column_names") else vectors[chosen]
 
     def column_order(self, names: Sequence[str]) -> list[int] | None:
         """Where each column of the fit stands among these, or None if names do not tell."""
-        if not (self.source_columns and names) or list(names) == self.source_columns or are_numbered(names):
+        if not (self.source_columns and names) or list(names) == self.source_columns:
             return None
         places = {name: place for place, name in enumerate(names)}
         missing = [name for name in self.source_columns if name not in places]
-        if are_numbered(self.source_columns) and missing == self.source_columns:
+        if missing == self.source_columns and (are_numbered(names) or are_numbered(self.source_columns)):
             return None
         if missing:
             raise ValueError(
@@ -71,6 +74,11 @@ class Map(ABC):
     def affine_parts(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The weight and the bias, if the map is affine."""
         return None
+
+
+def column_names(table: Any) -> list[Any]:
+    """Those of a data frame or an Arrow table. An array has none."""
+    return list(table.column_names if hasattr(table, "column_names") else getattr(table, "columns", []))
 
 
 def are_numbered(names: Sequence[str]) -> bool:

@@ -72,13 +72,16 @@ class Kernel(DirectModel):
         setup.problem.require_plain_mean("A kernel map")
         matching = _with_bounded_influence(setup.pairs_to_fit)
         direct = _least_squares(matching)
-        features = WhitenedFeatures(direct.map.features, (direct.kernel_ridge / direct.linear_ridge) ** 0.5)
+        intercept = setup.problem.intercept is not False
+        features = WhitenedFeatures(
+            direct.map.features if intercept else _uncentred(direct.map.features),
+            linear_scale=(direct.kernel_ridge / direct.linear_ridge) ** 0.5,
+        )
 
         def automatic_ridge(loss_weights: Tensor) -> float:
             return direct.kernel_ridge * float(loss_weights.mean())
 
         ridge = automatic_ridge if setup.problem.ridge is None else setup.problem.ridge
-        intercept = setup.problem.intercept is not False
         target_centre = np.zeros(direct.map.target_dim)
         warnings: list[str] = []
         if setup.matching is None:
@@ -109,6 +112,12 @@ class Kernel(DirectModel):
         start = problem.pack(weight, torch.from_numpy(direct.map.bias - target_centre).to(weight))
         problem.choose_ridge(problem.residual_norms(start))
         return replace(Task.of(problem, start=start, to_map=to_map, loss=problem.loss), warnings=warnings)
+
+
+def _uncentred(features: KernelFeatures) -> KernelFeatures:
+    """The same kernels. A centred linear part would be zero at the sources' mean, and not at the origin."""
+    landmarks = features.landmarks + features.centre / features.scale
+    return KernelFeatures(np.zeros_like(features.centre), features.scale, landmarks)
 
 
 def _unweighted_problem(

@@ -20,6 +20,8 @@ class TorchFunction:
 
     def evaluate(self, x: Tensor) -> Point:
         """The value and the gradient at x."""
+        if torch.is_inference_mode_enabled():
+            raise InputError("Autograd is off in torch.inference_mode(). Use torch.no_grad(), or give jac.")
         variable = x.clone().requires_grad_()
         with torch.enable_grad():
             value = self.fun(variable)

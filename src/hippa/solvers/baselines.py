@@ -114,7 +114,7 @@ class IRLS:
         """Raise if the problem has no majorizer."""
         if start.curvature is None:
             raise InputError(
-                "IRLS needs a least-squares majorizer, which this problem lacks. Use optimizer=hippa."
+                "IRLS needs a majorizer, which this problem or model lacks. Use optimizer=hippa."
             )
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:

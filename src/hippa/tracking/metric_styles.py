@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from hippa.errors import check_flag
 from hippa.metrics import Metric, built_in_metrics
 
 NAMES_TAG = "added_metrics"
@@ -20,7 +21,8 @@ class MetricStyle(NamedTuple):
     @classmethod
     def of(cls, metric: Metric) -> "MetricStyle":
         """Those of that metric."""
-        return cls(str(metric.label or metric.name), bool(metric.higher_is_better), metric.console_format)
+        higher_is_better = check_flag(f"{metric.name}'s higher_is_better", metric.higher_is_better)
+        return cls(str(metric.label or metric.name), higher_is_better, metric.console_format)
 
 
 BUILT_IN_STYLES = {metric.name: MetricStyle.of(metric) for metric in built_in_metrics()}
