@@ -69,6 +69,7 @@ def test_the_estimator(branch, orthogonal, form, noise, weighted, tmp_path):
         "dtype=float64",
     ],
 )
+@pytest.mark.slow
 def test_the_pipeline(branch, overrides, trial):
     x, y, _ = rotated_pairs(0.1)
     np.savez("pairs.npz", source=x.astype("f2"), target=y.astype("f2"))

@@ -97,6 +97,7 @@ def test_a_diverged_run_fails_alone(store, capsys):
         ("-m seed=1,2 optimizer.p=0.5", "greater than 1"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_one_message(store, arguments, message, capsys):
     assert main(["train", *SMALL, "hydra/launcher=basic", *arguments.split()]) == 1
     error = capsys.readouterr().err

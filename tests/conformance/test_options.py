@@ -140,6 +140,7 @@ def test_a_model_lowers_its_objective_and_its_map_comes_back_from_its_file(trial
 
 @pytest.mark.parametrize("name", options("model"))
 @pytest.mark.parametrize("weighting", ["none", "agreement"])
+@pytest.mark.slow
 def test_a_model_refuses_to_drop_its_intercept_or_fits_a_linear_map_without_it(trial, name, weighting):
     source = np.random.default_rng(0).normal(size=(200, 3)) + 3
     np.savez("pairs.npz", source=source, target=source[:, ::-1])
@@ -160,7 +161,7 @@ def test_a_model_is_stored_as_a_run_that_can_be_applied(name, store):
 
 @pytest.mark.parametrize("name", direct_models())
 @pytest.mark.parametrize("dims", [(9, 12), (9, 4)])
-@pytest.mark.parametrize("noise", [0.05, 1.0])
+@pytest.mark.parametrize("noise", [0.05, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_a_direct_fit_is_the_map_of_the_same_job(trial, name, dims, noise):
     source, target = write_pairs(dims=dims, noise=noise, wrong=40)
     expected = RobustAligner(model=name).fit(source, target).predict(source)

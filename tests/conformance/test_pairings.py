@@ -16,8 +16,8 @@ GROUPS = ["data", "corruption", "weighting", "model", "loss", "problem", "optimi
 OPTIMIZER_GROUPS = ["optimizer/inner", "optimizer/inexactness"]
 OPTIONS = {group: [f"{group}={name}" for name in options(group)] for group in GROUPS + OPTIMIZER_GROUPS}
 CHOICES = OPTIONS | {"dtype": ["dtype=float64"], "batches": ["batch_size=16 optimizer=adam"]}
-QUICK_GROUPS = {"corruption", "loss"}
-QUICK_CROSSINGS = {("model", "dtype"), ("model", "batches")}
+QUICK_GROUPS = {"corruption"}
+QUICK_CROSSINGS = {("model", "dtype")}
 SMALL_DATA = {"rows": 130, "source_dim": 4, "target_dim": 3, "height": 2, "width": 2, "source": "pairs.npz"}
 # Another value for each key whose default does not suggest one, by its dotted key or its last part.
 OTHER_VALUES = {
@@ -150,6 +150,7 @@ def test_each_shared_key_changes_something_under_every_model(model, weighting):
 
 
 @pytest.mark.parametrize("choice", [*CHOICES["model"], *CHOICES["weighting"]])
+@pytest.mark.slow
 def test_a_misspelt_key_is_refused_under_every_model_and_weighting(choice):
     for node in [*GROUPS, "optimizer.inner"]:
         with pytest.raises(InputError, match="rigde"):

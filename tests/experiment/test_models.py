@@ -122,6 +122,7 @@ def test_hippa_trains_a_users_network_whose_file_needs_the_users_code(curved, la
 
 
 @pytest.mark.parametrize("model", ["model=affine", "model=mlp", "weighting=agreement"])
+@pytest.mark.slow
 def test_a_batch_is_its_share_of_an_evaluation_and_a_full_one_changes_nothing(curved, model):
     def solved(*more):
         return curved(model, "optimizer=subgd", "optimizer.lr=0.01", "optimizer.max_steps=25", *more).run()[0]
@@ -133,6 +134,7 @@ def test_a_batch_is_its_share_of_an_evaluation_and_a_full_one_changes_nothing(cu
     assert torch.equal(small.x, solved("batch_size=32").x)
 
 
+@pytest.mark.slow
 def test_the_orthogonal_model_is_procrustes_under_mse_and_exact_under_the_capped_loss(trial):
     rng = np.random.default_rng(0)
     source, rotation = rng.normal(size=(300, 5)), np.linalg.qr(rng.normal(size=(5, 5)))[0]

@@ -148,6 +148,7 @@ def test_a_moved_or_copied_store_has_its_own_artifacts(tmp_path, database, trans
     assert [len(Store(uri).client().list_artifacts(run.info.run_id)) for run in runs_in(uri)] == [4, 4]
 
 
+@pytest.mark.slow
 def test_a_store_that_cannot_be_used_says_why(tmp_path, database, capsys):
     def error(path):
         assert main([*HERE, f"tracking.uri=sqlite:///{path}"]) == 1

@@ -108,7 +108,7 @@ def bare_configs(words, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "line",
     [
-        pytest.param(line, marks=[] if line in COMMAND_LINES[:2] else pytest.mark.slow)
+        pytest.param(line, marks=[] if line == COMMAND_LINES[0] else pytest.mark.slow)
         for line in [*COMMAND_LINES, *map(generated, range(10))]
     ],
 )

@@ -216,6 +216,7 @@ def test_joblibs_keys_have_their_meaning(tmp_path, key):
 
 @pytest.mark.parametrize("optimizer", ["adam", "adam_cosine", "irls", "subgd"])
 @pytest.mark.parametrize("steps", [1, 10, 37])
+@pytest.mark.slow
 def test_an_annealed_loss_keeps_to_the_budget(small_trial, optimizer, steps):
     overrides = "loss=welsch_annealed", "stop.rel_error=null", f"optimizer.max_steps={steps}"
     result, _ = small_trial(f"optimizer={optimizer}", *overrides).run()

@@ -111,6 +111,7 @@ def test_run_1001_is_not_lost(tmp_path, capsys):
         assert float(next(csv.DictReader(file))["objective mean"]) == 500
 
 
+@pytest.mark.slow
 def test_the_order_map_leaves_out_a_schedule_of_betas(tmp_path):
     runs = [run(error=0.01, optimizer__p=p, optimizer__beta=beta) for p in (2, 3) for beta in (1, [1, 2])]
     write_report([Study("s", runs)], tmp_path)

@@ -4,6 +4,7 @@ import torch
 
 
 @pytest.mark.parametrize("name", ["adam_cosine", "subgd_geometric", "lbfgs", "irls"])
+@pytest.mark.slow
 def test_the_defaults_reach_the_papers_target(trial, name):
     assert trial(f"optimizer={name}", "seed=7").run()[0].termination == "target_reached"
 

@@ -83,6 +83,7 @@ def fit(folder, **options):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_lightning_trains_with_a_rate_monitor_and_a_skipped_batch(tmp_path):
     weight = fit(tmp_path, callbacks=[LearningRateMonitor("step")])
     torch.testing.assert_close(weight, torch.ones(1, 3), atol=1e-2, rtol=0)

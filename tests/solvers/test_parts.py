@@ -70,6 +70,7 @@ def test_steps_meet_their_rule(noisy_pairs, rule, schedule):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_a_certified_gap_is_never_below_the_brute_force_gap(seed):
     rng = np.random.default_rng(seed)
     source = torch.tensor(rng.normal(size=(6, 2)))

@@ -90,6 +90,7 @@ def test_evaluations_count_the_rows_that_were_read(monkeypatch, trial):
 @pytest.mark.parametrize(
     "overrides", ["optimizer.inner.sample=false", "optimizer.beta=1e9", "optimizer=hippa_p3"]
 )
+@pytest.mark.slow
 def test_who_asks_for_the_plain_iteration_gets_whole_passes(trial, overrides):
     result, _ = trial(overrides, "optimizer.max_steps=11").run()
     assert all(step.grad_evals == int(step.grad_evals) for step in result.history)

@@ -23,6 +23,7 @@ def confirm(fun, witness, kappa, gamma):
 
 
 @pytest.mark.parametrize("loss", [CAPPED, ANISOTROPIC, losses.MSE()], ids=repr)
+@pytest.mark.slow
 def test_the_papers_constants_pass(loss):
     constants = loss.constants()
     verdict = check(loss.each, torch.zeros(3), constants.kappa, constants.gamma)
@@ -121,5 +122,6 @@ def test_a_failed_assumption_is_named():
 @pytest.mark.parametrize(
     "fun", [lambda x: (x.cosh() - 1).sum(), lambda x: x.cosh().log().sum(), lambda x: (x.exp() - 1 - x).sum()]
 )
+@pytest.mark.slow
 def test_cancellation_is_no_witness_against_a_convex_function(fun):
     assert not check(fun, torch.zeros(3), 1, 0.5, radius=0.1).violated

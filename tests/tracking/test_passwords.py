@@ -33,6 +33,7 @@ def test_other_text_stays_as_it_is(text):
 
 @pytest.mark.parametrize("uri", [*URIS, "postgresql://me:a hush@HOST/runs"])
 @pytest.mark.parametrize("quote", ["'", ""])
+@pytest.mark.slow
 def test_no_message_has_it(uri, quote, capsys):
     uri = uri.replace("HOST", f"127.0.0.1:{free_port()}")
     assert main(["train", f"tracking.uri={quote}{uri}{quote}", *TINY]) == 1
