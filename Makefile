@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo paper docs test test-slow test-services
+.PHONY: demo paper docs test lint test-quick test-slow test-services
 
 demo: .venv/installed
 	$(BIN)/python scripts/train.py -m optimizer=hippa_p3,adam
@@ -16,10 +16,16 @@ docs: .venv/installed
 	$(BIN)/python scripts/api_reference.py build/api
 	@echo "The API reference: build/api/index.html"
 
+# Side by side, since mypy alone would leave a core idle.
 test: .venv/installed
+	$(MAKE) --no-print-directory --jobs 2 lint test-quick
+
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check src scripts examples tests
 	$(BIN)/mypy
+
+test-quick: .venv/installed
 	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not slow"
 
 test-slow: .venv/installed
