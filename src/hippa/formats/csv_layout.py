@@ -185,14 +185,18 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
     countings = [[str(first + place) for place in range(len(labels))] for first in (0, 1)]
     if len(labels) > 2 and labels in countings:
         return True
-    has_fractions = any(_is_value(cell) and FRACTION.search(cell) for row in rows[1:] for cell in row)
-    if has_fractions and len(labels) > 2 and set(labels) == set(countings[0]):  # They were reordered.
-        return True
+    is_reordered = len(labels) > 2 and set(labels) == set(countings[0])
+    if not (is_reordered or _mostly_counts(labels)):
+        return False
+    return any(_is_value(cell) and FRACTION.search(cell) for row in rows[1:] for cell in row)
+
+
+def _mostly_counts(labels: list[str]) -> bool:
     if labels[:1] != ["0"] or not all(re.fullmatch(r"[0-9]{1,6}(\.[1-9])?", label) for label in labels):
         return False
     numbers = [int(label.partition(".")[0]) for label in labels]  # pandas reads a second 7 as 7.1.
     in_order = sum(later == earlier + 1 for earlier, later in pairwise(numbers))
-    return has_fractions and in_order >= IN_ORDER_SHARE * (len(numbers) - 1)
+    return in_order >= IN_ORDER_SHARE * (len(numbers) - 1)
 
 
 def _header(above: list[Row], width: int) -> list[str | None]:
