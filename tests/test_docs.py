@@ -148,6 +148,14 @@ def test_the_manual_names_every_option_and_key_under_its_own_group(group):
         assert not missing, f"Name {missing} in backticks, in the section on `{group}` of the manual."
 
 
+def test_the_manual_names_the_launchers_keys_and_those_that_an_option_sets_in_other_groups():
+    named = words_in_code("".join(page.read_text() for page in CHECKOUT.glob("docs/*.md"))) | {"_target_"}
+    for path in CONFIGS.rglob("*.yaml"):
+        keys = [key for key, _ in flatten(yaml.safe_load(path.read_text()))]
+        names = {key.rpartition(".")[2] for key in keys if not key.startswith(("defaults", "hydra", "study"))}
+        assert not {path.stem, *names} - named, path
+
+
 def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():
     old = np.random.default_rng(0).normal(size=(200, 4))
     names = {"old_vectors": old, "new_vectors": np.abs(old) + old, "old_corpus": old[:9] / 2}
