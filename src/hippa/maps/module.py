@@ -1,11 +1,12 @@
 """A torch module as a map."""
 
 import json
-from typing import Self
+from copy import deepcopy
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from hippa.errors import InputError
 from hippa.maps.base import Arrays, Map
@@ -13,6 +14,7 @@ from hippa.networks import NETWORKS
 from hippa.utils.torch_state import plain_torch
 
 STATE = "state."
+COMPILED = "_orig_mod."  # What `torch.compile` adds to the names of a module's state.
 BATCH_ROWS = 4096  # Rows whose activations are held at once.
 
 
@@ -31,11 +33,22 @@ class ModuleMap(Map):
     kind = "module"
 
     def __init__(self, module: nn.Module, source_dim: int, target_dim: int) -> None:
-        self.module, self.source_dim, self.target_dim = module.eval(), source_dim, target_dim
+        module.eval()
+        self.module, self.source_dim, self.target_dim = module, source_dim, target_dim
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # torch refuses to copy a tensor that a layer has computed and kept, as weight norm does.
+        for layer in self.module.modules():
+            for value in [*vars(layer).values(), *layer.buffers(recurse=False)]:
+                if isinstance(value, Tensor) and not value.is_leaf:
+                    memo[id(value)] = value.detach().clone()
+        copied = object.__new__(type(self))
+        vars(copied).update(deepcopy(vars(self), memo))
+        return copied
 
     @torch.no_grad()
     def transform(self, vectors: np.ndarray) -> np.ndarray:
-        like = next(self.module.parameters())
+        like = next(weight.real for weight in self.module.parameters() if _is_inexact(weight))
         batches = np.array_split(vectors, len(vectors) // BATCH_ROWS + 1)
         with plain_torch(like.device):
             outputs = [self.module(torch.from_numpy(batch.astype(np.float64)).to(like)) for batch in batches]
@@ -45,7 +58,8 @@ class ModuleMap(Map):
         network = {"name": type(self.module).__name__}
         if type(self.module) in NETWORKS.values():
             network["arguments"] = self.module.arguments  # type: ignore[assignment]
-        state = {STATE + name: value.cpu().numpy() for name, value in self.module.state_dict().items()}
+        entries = self.module.state_dict().items()
+        state = {STATE + name: value.numpy(force=True) for name, value in entries if _is_storable(value)}
         dims = np.array([self.source_dim, self.target_dim])
         return {"network": np.array(json.dumps(network)), "dims": dims, **state}
 
@@ -63,11 +77,14 @@ class ModuleMap(Map):
         if module is None:
             with torch.device("meta"):  # Nothing is allocated until the saved shapes have been checked.
                 module = NETWORKS[network["name"]](source_dim, target_dim, **network["arguments"])
-        state = {
-            name.removeprefix(STATE): torch.from_numpy(arrays[name])
-            for name in arrays
-            if name.startswith(STATE)
-        }
+        # A network loads whether or not it was compiled then, or is now.
+        state = module.state_dict(keep_vars=True)
+        names = {name.replace(COMPILED, ""): name for name in state}
+        for name in [name for name, value in state.items() if _is_storable(value)]:
+            del state[name]
+        for key in filter(lambda key: key.startswith(STATE), arrays):
+            name = key.removeprefix(STATE).replace(COMPILED, "")
+            state[names.get(name, name)] = torch.from_numpy(arrays[key])
         try:
             module.load_state_dict(state, assign=True)
         except RuntimeError as error:
@@ -76,3 +93,16 @@ class ModuleMap(Map):
                 f"its weights do not fit the network ({cause}). Build the one that was trained."
             ) from error
         return cls(module, source_dim, target_dim)
+
+
+def unstorable_entries(module: nn.Module) -> list[str]:
+    """The names of those entries of the module's state that no array can hold, such as sparse tensors."""
+    return [name for name, value in module.state_dict().items() if not _is_storable(value)]
+
+
+def _is_storable(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.layout == torch.strided and not value.is_quantized
+
+
+def _is_inexact(weight: Tensor) -> bool:
+    return weight.is_floating_point() or weight.is_complex()

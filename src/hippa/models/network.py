@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hippa.errors import InputError, check_range
 from hippa.losses import RadialLoss
 from hippa.maps import Map
-from hippa.maps.module import ModuleMap
+from hippa.maps.module import ModuleMap, unstorable_entries
 from hippa.models.base import Model, Setup, Task
 from hippa.networks import Standardized
 from hippa.problems.base import Sampler, Stages
@@ -19,6 +19,10 @@ from hippa.problems.module import ModuleDistillation
 # The default weight decay is this over the number of rows, as a fixed prior would be. Without it a network
 # learns the wrong pairs by heart under any loss. On the digits, values from 1 to 4 do equally well.
 RIDGE_ROWS = 2.0
+IN_EVALUATION_MODE = (
+    "The model came in evaluation mode, and was trained in it: with no dropout, and with fixed batch norms. "
+    "If that is not meant, return model.train()."
+)
 
 
 @dataclass(frozen=True)
@@ -38,8 +42,14 @@ class Network(Model):
             is_regularized = isinstance(self.module, Standardized) and setup.data.truth is None
             ridge = RIDGE_ROWS / len(source) if is_regularized else 0.0
         to_map = partial(ModuleMap, source_dim=source.shape[1], target_dim=target.shape[1])
+        warnings = [] if self.module.training else [IN_EVALUATION_MODE]
         task = module_task(self.module, setup, pairs=pairs, to_map=to_map, ridge=ridge)
-        return replace(task, resolved={"ridge": ridge})
+        if left_out := unstorable_entries(self.module):
+            warnings.append(
+                f"map.npz holds only dense tensors, and so leaves out {', '.join(left_out[:3])}. "
+                "load_map takes such entries from the network that you give it."
+            )
+        return replace(task, resolved={"ridge": ridge}, warnings=warnings)
 
 
 def module_task(
@@ -60,7 +70,7 @@ def module_task(
     pairs : tuple
         The sources, the targets and the weights, as `setup.training_pairs` gives them.
     to_map : callable
-        From a trained copy of the module to the map that is judged and stored.
+        From the module, as trained so far, to the map that is judged and stored.
     loss : RadialLoss, optional
         By default `setup.loss_for` gives it, with a scale that does not depend on the module's start.
     ridge : float
@@ -84,4 +94,5 @@ def module_task(
         objective=problem.objective,
         stages=Stages(problem.anneal, lambda: problem.loss.stages_left),
         sampler=Sampler(len(source), problem.on_rows),
+        reset=problem.reset,
     )

@@ -28,6 +28,9 @@ class Point:
     `exact_step(p, beta)` is the proximal point of x. `precondition` is a fixed, rough inverse of h's
     curvature, on flat float64 vectors. `residual_norms` are those of the rows, if h is a mean over rows.
     `in_float64()` makes the same pass again in that precision.
+
+    A pass through a network may change more than gradients. `commit()` lets it count as a step of training,
+    which moves batch norm's statistics and dropout's draws on. If it changed the parameters, `x` has those.
     """
 
     x: Tensor
@@ -39,6 +42,7 @@ class Point:
     precondition: Callable[[Tensor], Tensor] | None = None
     residual_norms: Tensor | None = None
     in_float64: Callable[[], "Point"] | None = None
+    commit: Callable[[], None] | None = None
 
     @cached_property
     def is_finite(self) -> bool:

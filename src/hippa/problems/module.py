@@ -1,21 +1,21 @@
 """Distillation with any torch module as the map."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from copy import copy, deepcopy
+from copy import copy
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
-from hippa.errors import InputError, summary_of
+from hippa.errors import InputError
 from hippa.losses import RadialLoss
+from hippa.problems import module_probe
 from hippa.problems.base import Point
 from hippa.problems.distillation import require_loss
+from hippa.utils.generators import GeneratorStates, drawing_from
 
 BLOCK_ROWS = 8192  # Rows whose activations are held at once.
-PROBED_ROWS = 4  # Rows on which a module's shapes are checked. Batch norm needs more than one.
+PROBED_ROWS = 4  # Rows on which a module is tried first. Batch norm needs more than one.
 
 
 class ModuleDistillation:
@@ -27,6 +27,7 @@ class ModuleDistillation:
     Parameters
     ----------
     module : torch.nn.Module
+        It is trained itself, with each layer in the mode that it has.
     source, target : Tensor
         Their dtype and device are the module's too.
     loss : RadialLoss
@@ -35,7 +36,8 @@ class ModuleDistillation:
     ridge : float
         On the parameters that have more than one dimension, which leaves out biases.
     repeatable : bool
-        Whether random layers, such as dropout, draw the same numbers on each pass. A line search needs that.
+        Whether h must be a fixed function, as a line search needs. Random layers, such as dropout, then draw
+        the same numbers on each pass.
     """
 
     def __init__(
@@ -43,46 +45,56 @@ class ModuleDistillation:
         module: nn.Module,
         source: Tensor,
         target: Tensor,
-        *,
         loss: RadialLoss,
         weights: Tensor | None = None,
         ridge: float = 0.0,
         repeatable: bool = True,
     ) -> None:
-        self.module = module.to(source)
-        self.source, self.target = source, target
+        self.module, self.source, self.target = module, source, target
         self.loss = require_loss(loss)
-        _require_shapes(self.module, source, target)
-        self._parameters = {
-            name: weight for name, weight in module.named_parameters() if weight.requires_grad
-        }
-        if not self._parameters:
-            raise InputError("The model has no parameters to train. Give it some that require a gradient.")
-        self._weights = torch.ones_like(source[:, 0]) if weights is None else weights / weights.mean()
         self.ridge, self._repeatable = ridge, repeatable
-        self._is_penalized = torch.cat(
-            [torch.full_like(weight, weight.ndim > 1).flatten() for weight in self._parameters.values()]
-        )
+        self._weights = torch.ones_like(source[:, 0]) if weights is None else weights / weights.mean()
         self._baseline = self._loss_of_the_mean()
 
+        probed = source[:PROBED_ROWS]
+        self._trainee = module_probe.prepared(module, probed, target[:PROBED_ROWS])
+        self._is_penalized = self._trainee.is_weight()
+        self._is_split = len(source) >= BLOCK_ROWS and not module_probe.needs_whole_batch(
+            self._trainee, probed
+        )
+        try:
+            if repeatable:
+                module_probe.require_fixed_objective(self._trainee, probed)
+        finally:
+            self.reset()
+
+    def reset(self) -> None:
+        """Give the module back as it came."""
+        self._trainee.reset()
+
     def start(self) -> Tensor:
-        """The module's own parameters."""
-        return torch.cat([weight.detach().flatten() for weight in self._parameters.values()])
+        """The parameters that the module came with."""
+        return self._trainee.start.clone()
 
     def evaluate(self, x: Tensor) -> Point:
         """The objective and its gradient, by backpropagation."""
-        variable = x.detach().requires_grad_()
-        value = self.ridge * float((x * self._is_penalized).double().square().sum()) / 2
-        gradient = self.ridge * x * self._is_penalized
-        blocks = zip(_blocks(self.source), _blocks(self.target), _blocks(self._weights), strict=True)
-        total = len(self.source) * self._baseline
-        with torch.enable_grad(), self._training():
+        trainee, total = self._trainee, len(self.source) * self._baseline
+        value = (
+            self.ridge * float((x * self._is_penalized).double().square().sum()) / 2 if self.ridge else 0.0
+        )
+        blocks = zip(*map(self._blocks, (self.source, self.target, self._weights)), strict=True)
+        with trainee.loaded(x):
             for source, target, weights in blocks:
-                residuals = functional_call(self.module, self._unflattened(variable), source) - target
-                part = (weights * self.loss.each(residuals)).double().sum() / total
-                gradient += torch.autograd.grad(part, variable)[0]
+                part = (weights * self.loss.each(trainee(source) - target)).double().sum() / total
+                part.backward()
                 value += float(part.detach())
-        return Point(x, value, gradient)
+            if self._repeatable:
+                trainee.state.generators.restore()
+            state_after = trainee.snapshot()
+        gradient = trainee.gradient()
+        if self.ridge:
+            gradient += self.ridge * x * self._is_penalized
+        return Point(self._as_used(x), value, gradient, commit=partial(trainee.keep, state_after))
 
     def objective(self, residuals: Tensor) -> Tensor:
         """h for these residuals, with equal weights and no ridge term."""
@@ -97,56 +109,32 @@ class ModuleDistillation:
     @torch.no_grad()
     def anneal(self, x: Tensor) -> bool:
         """Let the loss change its scale, and say whether it did."""
-        trained = self.trained_module(x)
-        prediction = torch.cat([trained(block) for block in _blocks(self.source)])
+        self.trained_module(x)
+        with drawing_from(GeneratorStates()):
+            prediction = torch.cat([self._trainee(block) for block in self._blocks(self.source)])
         changed = self.loss.anneal(torch.linalg.vector_norm(prediction - self.target, dim=1))
         self._baseline = self._loss_of_the_mean()  # Otherwise the ridge would swamp a loss that has shrunk.
         return changed
 
-    @torch.no_grad()
     def trained_module(self, x: Tensor) -> nn.Module:
-        """A copy of the module with these parameters, in evaluation mode."""
-        trained = deepcopy(self.module)
-        for name, value in self._unflattened(x).items():
-            trained.get_parameter(name).copy_(value)
-        # Batch norm has also seen the trial points that a solver refused, so its statistics are taken anew.
-        with torch.random.fork_rng(devices=[]):
-            torch.optim.swa_utils.update_bn(_blocks(self.source), trained)
-        return trained.eval()
+        """The module itself, with these parameters and in evaluation mode, until the next pass."""
+        with self._trainee.loaded(x):
+            if self._repeatable:  # Its running statistics have also seen the points that a solver refused.
+                self._trainee.estimate_batch_norms(self._blocks(self.source))
+            self.module.eval()
+        return self.module
 
     def _loss_of_the_mean(self) -> float:
         return float((self._weights * self.loss.each(self.target - self.target.mean(0))).mean()) or 1.0
 
-    def _unflattened(self, x: Tensor) -> dict[str, Tensor]:
-        parts = x.split([weight.numel() for weight in self._parameters.values()])
-        named = zip(self._parameters.items(), parts, strict=True)
-        return {name: part.view_as(weight) for (name, weight), part in named}
+    def _as_used(self, x: Tensor) -> Tensor:
+        """x, unless the last pass changed the parameters themselves."""
+        used = self._trainee.vector()
+        if torch.equal(used, x) or not x.isfinite().all():
+            return x
+        if self._repeatable:
+            raise InputError(module_probe.EDITS_PARAMETERS)
+        return used
 
-    @contextmanager
-    def _training(self) -> Iterator[None]:
-        self.module.train()
-        devices = [] if self.source.is_cpu else [self.source.device]
-        with torch.random.fork_rng(devices, enabled=self._repeatable):
-            yield
-
-
-def _blocks(rows: Tensor) -> tuple[Tensor, ...]:
-    """Of nearly equal sizes, since batch norm cannot take a last block of one row."""
-    return rows.tensor_split(len(rows) // BLOCK_ROWS + 1)
-
-
-def _require_shapes(module: nn.Module, source: Tensor, target: Tensor) -> None:
-    """This first call also gives lazy layers their parameters."""
-    rows, wanted = source[:PROBED_ROWS], tuple(target[:PROBED_ROWS].shape)
-    try:
-        with torch.no_grad():
-            output = module.eval()(rows)
-    except (RuntimeError, ValueError, TypeError, IndexError) as error:
-        raise InputError(
-            f"The model fails on a batch of shape {tuple(rows.shape)}: {summary_of(error)} "
-            "Build it for source_dim inputs."
-        ) from error
-    if (got := tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__) != wanted:
-        raise InputError(
-            f"The model returns {got} where the targets have the shape {wanted}. Give it target_dim outputs."
-        )
+    def _blocks(self, rows: Tensor) -> tuple[Tensor, ...]:
+        return rows.tensor_split(len(rows) // BLOCK_ROWS + 1) if self._is_split else (rows,)

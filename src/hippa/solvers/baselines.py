@@ -41,10 +41,10 @@ class GeometricSubgradient:
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         for step in range(self.max_steps):
-            gradient = problem.evaluate(x).gradient
-            if not gradient.any():
+            point = problem.evaluate(x)
+            if not point.gradient.any():
                 return Termination.CONVERGED
-            x = x - self.lr * self.decay**step / norm(gradient) * gradient
+            x = point.x - self.lr * self.decay**step / norm(point.gradient) * point.gradient
             yield x
         return Termination.MAX_STEPS
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hippa.problems.base import Point, Problem, Sampler
-from hippa.solvers.driver import Iterates, Meter, Solver, position
+from hippa.solvers.driver import Iterates, Meter, Solver, committed, position
 from hippa.solvers.result import Termination
 
 # An iterate is reported after each epoch, and in a longer epoch after this many steps, so that a curve grows.
@@ -51,7 +51,7 @@ class _Batches:
 
     def evaluate(self, x: Tensor) -> Point:
         self._meter.charge(self._size / self._sampler.rows)
-        return self._sampler.on_rows(next(self._batches)).evaluate(x)
+        return committed(self._sampler.on_rows(next(self._batches)).evaluate(x))
 
     def _epochs(self, rng: np.random.Generator) -> Iterator[Tensor]:
         rows = self._sampler.rows

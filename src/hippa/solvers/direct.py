@@ -37,7 +37,9 @@ class Adam:
         adam = torch.optim.Adam([parameter], lr=self.lr)
         for step in range(self.max_steps):
             adam.param_groups[0]["lr"] = self.rate(step)
-            parameter.grad = problem.evaluate(x).gradient
+            point = problem.evaluate(x)
+            parameter.copy_(point.x)
+            parameter.grad = point.gradient
             adam.step()
             x = parameter.clone()
             yield x
@@ -54,6 +56,7 @@ class Subgradient:
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         for _ in range(self.max_steps):
-            x = x - self.lr * problem.evaluate(x).gradient
+            point = problem.evaluate(x)
+            x = point.x - self.lr * point.gradient
             yield x
         return Termination.MAX_STEPS

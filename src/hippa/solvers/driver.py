@@ -40,6 +40,19 @@ class Solver(Protocol):
         """
 
 
+class _Preview(NamedTuple):
+    x: Tensor
+    point: Point
+    seconds: float
+
+
+def committed(point: Point) -> Point:
+    """Let a pass that a solver asked for count as training. Passes that only watch the solve do not."""
+    if point.commit is not None and point.is_finite:
+        point.commit()
+    return point
+
+
 class Meter:
     """A problem that counts and times what the solver asks of it, and holds it to the budgets.
 
@@ -49,7 +62,7 @@ class Meter:
     def __init__(self, problem: Problem, x0: Tensor, max_evals: float, max_seconds: float) -> None:
         self._problem, self._x0, self._max_evals = problem, x0, max_evals
         self._deadline = time.perf_counter() + max_seconds
-        self._previewed: tuple[Point, float] | None = None
+        self._previewed: _Preview | None = None
         self.evaluations: float = 0
         self.seconds = 0.0
 
@@ -57,8 +70,12 @@ class Meter:
         """Evaluate for the driver. The solver is charged only if it asks for the same point."""
         start = time.perf_counter()
         point = self._checked(x)
-        self._previewed = point, time.perf_counter() - start
+        self._previewed = _Preview(x, point, time.perf_counter() - start)
         return point
+
+    def extend(self, seconds: float) -> None:
+        """Move the deadline back, for time that was no part of the solve."""
+        self._deadline += seconds
 
     def require_time_left(self) -> None:
         """Raise `BudgetSpent` once the deadline has passed."""
@@ -77,10 +94,10 @@ class Meter:
         """One pass over all the rows, charged to the budget."""
         self.charge(1)
         previewed, self._previewed = self._previewed, None
-        if previewed is None or previewed[0].x is not x:
-            return self._checked(x)
-        self.seconds += previewed[1]
-        return previewed[0]
+        if previewed is None or previewed.x is not x:
+            return committed(self._checked(x))
+        self.seconds += previewed.seconds
+        return committed(previewed.point)
 
     def row_samples(self) -> RowSamples | None:
         """Those of the problem, if it is a mean over rows. A tight budget is better spent on all of them."""
@@ -104,10 +121,12 @@ def solve(
     observer: Observer | None = None,
     max_evals: float = math.inf,
     max_seconds: float = math.inf,
+    excused_seconds: Callable[[], float] = float,
 ) -> Result:
     """Run `solver`. The observer sees the start and each iterate off the clock, and returns True to stop.
 
     If the solver begins on a sample of the rows, no pass is spent on the start, and its value is NaN.
+    `excused_seconds()` is the part of the observer's last call that does not count toward `max_seconds`.
     """
     meter = Meter(problem, x0, max_evals, max_seconds)
     begins_on_samples = getattr(solver, "begins_on_samples", None)
@@ -118,6 +137,7 @@ def solve(
     history: list[Progress] = []
     termination = Termination.TARGET_REACHED
     while observer is None or not observer(x, progress):
+        meter.extend(excused_seconds())
         start = time.perf_counter()
         try:
             if history and not meter.evaluations:  # A solver that never evaluates is held to the time too.
@@ -134,7 +154,7 @@ def solve(
         if not math.isfinite(reached.value):
             termination = Termination.DIVERGED
             break
-        x, progress = reached.x, Progress(reached.value, meter.evaluations, meter.seconds)
+        x, progress = position(iterate), Progress(reached.value, meter.evaluations, meter.seconds)
         progress = ProximalProgress(**vars(progress), **vars(step)) if step else progress
         history.append(progress)
     value = meter.preview(x).value if math.isnan(progress.value) else progress.value

@@ -1,0 +1,132 @@
+"""A user's torch module in training. It is never copied, and is called only as a training loop calls it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from hippa.errors import InputError
+from hippa.problems.module_state import ModuleState
+from hippa.utils.generators import drawing_from
+
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+
+class Trainee:
+    """A module whose trainable parameters are one flat vector.
+
+    Every use begins by loading a vector and `state` into the module. So a pass leaves no trace, such as in
+    batch norm's statistics, until its own state is made the current one with `keep`.
+
+    Attributes
+    ----------
+    module : torch.nn.Module
+    parameters : list of Tensor
+        The trainable ones, with a shared one counted once.
+    start : Tensor
+        The vector that the module came with.
+    state : ModuleState
+        As the passes that counted have left it.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.parameters = [weight for weight in module.parameters() if weight.requires_grad]
+        if not self.parameters:
+            raise InputError("The model has no parameters to train. Give it some that require a gradient.")
+        self._sizes = [_as_real(weight).numel() for weight in self.parameters]
+        self._layers = list(module.modules())
+        self._frozen: list[Tensor] = [weight for weight in module.parameters() if not weight.requires_grad]
+        self._only_torch = False
+        self._held: ModuleState | None = None  # The state that the module is in, if that is known.
+        self.start = self.vector()
+        self.state = self._first_state = self.snapshot()
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """The module's output. It gets a copy of the rows, since a layer may work in place."""
+        return self.module(rows.clone())
+
+    def vector(self) -> Tensor:
+        """The parameters as they are now."""
+        return _flattened(self.parameters)
+
+    def gradient(self) -> Tensor:
+        """What `backward` has left since the last load. An unused parameter has a gradient of zero."""
+        gradients = [
+            torch.zeros_like(weight) if weight.grad is None else weight.grad.to_dense()
+            for weight in self.parameters
+        ]
+        return _flattened(gradients)
+
+    def is_weight(self) -> Tensor:
+        """1 for each entry of a parameter that has more than one dimension, and 0 for biases and scales."""
+        return torch.cat(
+            [torch.full_like(_as_real(weight), weight.ndim > 1).flatten() for weight in self.parameters]
+        )
+
+    def snapshot(self) -> ModuleState:
+        """The module's state as it is now."""
+        self._held = ModuleState(self._layers, self._frozen, self._only_torch)
+        return self._held
+
+    def keep(self, state: ModuleState) -> None:
+        """Go on from this state."""
+        self.state = state
+
+    def watch_only(self, changed: list[Tensor], *, only_torch: bool) -> None:
+        """Leave out of the state what the module never changes. A backbone is too large to copy so often."""
+        with self.loaded(self.start):
+            self._frozen = [weight for weight in self._frozen if any(weight is other for other in changed)]
+            self._only_torch = only_torch
+            self.state = self._first_state = self.snapshot()
+
+    @contextmanager
+    def loaded(self, x: Tensor) -> Iterator[None]:
+        """Give the module these parameters and the current state, and the block that state's random draws."""
+        self._load(x)
+        with drawing_from(self.state.generators), torch.enable_grad():
+            yield
+
+    def reset(self) -> None:
+        """Give the module back as it came."""
+        self.state = self._first_state
+        self._load(self.start)
+
+    def estimate_batch_norms(self, blocks: tuple[Tensor, ...]) -> None:
+        """Give each batch norm that keeps running statistics those of these rows. Frozen ones stay."""
+        momenta = {
+            layer: layer.momentum
+            for layer in self._layers
+            if isinstance(layer, BATCH_NORMS)
+            and layer.training
+            and layer.track_running_stats
+            and layer.momentum != 0
+        }
+        for layer in momenta:
+            layer.reset_running_stats()
+            layer.momentum = None  # A plain mean over the blocks.
+        if momenta:
+            for block in blocks:
+                self(block)
+        for layer, momentum in momenta.items():
+            layer.momentum = momentum
+
+    def _load(self, x: Tensor) -> None:
+        if self._held is not self.state:
+            self.state.restore()
+        self._held = None
+        for weight, values in zip(self.parameters, x.detach().split(self._sizes), strict=True):
+            real = _as_real(weight)
+            real.copy_(values.view(real.shape))
+            weight.grad = None
+            weight.requires_grad = True  # A module's own `eval` may have frozen it.
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    """A view that autograd does not follow. A complex number is two real ones, as in torch's optimizers."""
+    return torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor.detach()
+
+
+def _flattened(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([_as_real(tensor).flatten() for tensor in tensors])
