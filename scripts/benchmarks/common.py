@@ -1,6 +1,5 @@
 """What the sections share."""
 
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,8 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from hippa.experiment.config import job_config
 from hippa.experiment.settings import Settings
 from hippa.tracking.provenance import provenance
-from hippa.tracking.record import ARTIFACTS, Record
-from hippa.tracking.run import close_run, open_run
+from hippa.tracking.record import Record
+from hippa.tracking.run import log_progress, open_run
 from hippa.tracking.store import Store
 from hippa.utils.paths import CONFIGS
 
@@ -75,17 +74,16 @@ def own_memory(pid: int) -> float:
 def fill(store: Store, experiment: str, runs: int, points: int) -> None:
     """Made-up runs of ten methods, with as many params as real ones."""
     rng, experiment_id = np.random.default_rng(0), store.open_experiment(experiment)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, ARTIFACTS).mkdir()
-        for index in range(runs):
-            seed, method = divmod(index, 10)
-            params = {"optimizer": f"method_{method}", "seed": str(seed), "stop.rel_error": "1e-4"}
-            curve = [
-                {"grad_evals": step * (method + 1), "solve_seconds": step * error**-0.01, "rel_error": error}
-                for step, error in enumerate(np.cumprod(rng.uniform(0.7, 1, points)))
-            ]
-            tags = {"termination": "target_reached", "setting": str(method), **provenance()}
-            params |= {f"key_{key}": "0" for key in range(35)}
-            record = Record(str(index), experiment, "run", params, tags, curve=curve).closed("FINISHED")
-            run_id = open_run(store.client(), experiment_id, record, {})
-            close_run(store.client(), run_id, record, Path(folder), set())
+    for index in range(runs):
+        seed, method = divmod(index, 10)
+        params = {"optimizer": f"method_{method}", "seed": str(seed), "stop.rel_error": "1e-4"}
+        curve = [
+            {"grad_evals": step * (method + 1), "solve_seconds": step * error**-0.01, "rel_error": error}
+            for step, error in enumerate(np.cumprod(rng.uniform(0.7, 1, points)))
+        ]
+        tags = {"termination": "target_reached", "setting": str(method), **provenance()}
+        params |= {f"key_{key}": "0" for key in range(35)}
+        record = Record(str(index), experiment, "run", params, tags, curve=curve).closed("FINISHED")
+        run_id = open_run(store.client(), experiment_id, record, {})
+        log_progress(store.client(), run_id, record, set())
+        store.client().set_terminated(run_id, record.status, record.ended)

@@ -3,11 +3,15 @@
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
+import numpy as np
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+from torch import Tensor
 
+from hippa.data.pairs import Pairs
 from hippa.errors import FLAG_WORDS, InputError, refuse_unknown
 from hippa.experiment.settings import Node
 from hippa.experiment.typed import typed
@@ -54,7 +58,7 @@ class Part:
         # Text goes round Hydra, which would interpolate a path with "${" in it a second time.
         texts = {key: value for key, value in options.items() if isinstance(value, str)}
         others = {key: value for key, value in options.items() if key not in texts}
-        arguments = texts | {key: value for key, value in supplied.items() if key in self.parameters}
+        arguments = texts | {key: self._lent(supplied[key]) for key in supplied if key in self.parameters}
         with _blamed_on(self.group):
             factory = instantiate({**self._hydra_keys, **others, "_partial_": True}, _convert_="all")
             try:
@@ -70,13 +74,22 @@ class Part:
             with _blamed_on(self.group):
                 check(**{key: value for key, value in (self.options | supplied).items() if key in wanted})
 
+    @property
+    def _is_ours(self) -> bool:
+        return getattr(self.target, "__module__", "").startswith("hippa.")
+
+    def _lent(self, value: Any) -> Any:
+        """A user's part gets its own copy of data, and so may work in place."""
+        is_data = isinstance(value, np.ndarray | Tensor | Pairs)
+        return deepcopy(value) if is_data and not self._is_ours else value
+
     def _typed(self, key: str, value: Any) -> Any:
         if isinstance(value, dict) and "_target_" in value and self._hydra_keys.get("_recursive_", True):
             nested = Part(f"{self.group}.{key}", value)
             return nested._hydra_keys | nested.options
         if value is None or (parameter := self.parameters.get(key)) is None:
             return value
-        if getattr(self.target, "__module__", "").startswith("hippa."):
+        if self._is_ours:
             return typed(f"{self.group}.{key}", value, parameter.annotation)
         # A user's annotations were never enforced, and may be loose. But "no" must not mean yes there either.
         is_flag = parameter.annotation in _FLAG_ANNOTATIONS or isinstance(parameter.default, bool)

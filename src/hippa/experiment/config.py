@@ -1,7 +1,7 @@
 """From Hydra's composed config to the values of one job."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,7 @@ class JobConfig:
     choices: dict[str, str]  # Each group's option, by the dotted key of the group's node.
     label: str  # What the job runs, in words and without the seed. Jobs that share it are replicates.
     overridden: frozenset[str] = frozenset()  # The keys that the command line or the sweep sets.
+    environment: dict[str, str] = field(default_factory=dict)  # The variables that Hydra sets for the job.
 
     @cached_property
     def settings(self) -> Settings:
@@ -89,7 +90,8 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
     words = [choices[group] for group, plain in NAMED.items() if choices.get(group, plain) != plain]
     labelled = set(swept) - {*NAMED, "seed"}
     words += [word_without_password(item.lstrip("+")) for item in overrides if key_of(item) in labelled]
-    return JobConfig(values, choices, label=" ".join(words) or "run", overridden=overridden)
+    label = " ".join(words) or "run"
+    return JobConfig(values, choices, label=label, overridden=overridden, environment=dict(hydra.job.env_set))
 
 
 def key_of(override: str) -> str:
@@ -104,10 +106,16 @@ def unresolved(node: Any) -> Any:
 
 def _chosen_options(choices: Mapping[str, str | None]) -> dict[str, str]:
     return {
-        group.replace("/", "."): option
+        _node_of(group): option
         for group, option in choices.items()
         if option is not None and not group.startswith("hydra/")
     }
+
+
+def _node_of(group: str) -> str:
+    """`group@package` puts the option at the key `package`."""
+    name, _, package = group.partition("@")
+    return (name if not package or package.startswith("_") else package).replace("/", ".")
 
 
 def _keys_set_by(override: str) -> list[str]:

@@ -3,18 +3,13 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import cache, partial
+from functools import cache
 from math import inf, isnan
 
-import numpy as np
-import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from hippa.data.pairs import Dataset, Pairs
-from hippa.errors import InputError, summary_of
-from hippa.metrics import Fit, Metric
-from hippa.models.base import Task
+from hippa.experiment.judge import Judge, Row
 from hippa.solvers.result import Progress, Result
 
 # Metrics that need a pass over the data are taken each time the evaluations grow by this factor.
@@ -23,10 +18,9 @@ SPACING = 1.08
 DROP = 2
 # And after each of the first outer steps.
 LOGGED_OUTER_STEPS = 100
-# And this often in any case, so that a long run's curve keeps growing in MLflow.
+# Our own are also taken this often, so that a long run's curve keeps growing in MLflow.
 SECONDS = 2.0
 
-Row = dict[str, float]
 OnRow = Callable[[Row], None]
 _thread_pools = cache(ThreadpoolController)
 
@@ -39,25 +33,15 @@ class CurveObserver:
     curve : list of dict
         A row for every iterate.
     thinned : list of dict
-        The rows that have every metric. `on_row` gets each as it is made.
+        The rows that have more than the cheap metrics. `on_row` gets each as it is made.
     """
 
-    def __init__(
-        self,
-        data: Dataset,
-        task: Task,
-        *,
-        metrics: list[Metric],
-        stop_at: float | None = None,
-        on_row: OnRow | None = None,
-    ) -> None:
-        self._data, self._task, self._metrics = data, task, metrics
+    def __init__(self, judge: Judge, *, stop_at: float | None = None, on_row: OnRow | None = None) -> None:
+        self._judge = judge
         self._stop_at = stop_at
         self._on_row = on_row
         self._due_at = 0.0
-        clean = data.test if data.truth is None else data.train
-        dtype = task.start.cpu().numpy().dtype
-        self._clean = Pairs(clean.source.astype(dtype), clean.target.astype(dtype)) if clean else None
+        self._scheduled: Row = {}  # The last row that was due by the solve's progress, and not by the clock.
         self.curve: list[Row] = []
         self.thinned: list[Row] = []
 
@@ -80,46 +64,33 @@ class CurveObserver:
         self._record(result.x, final, is_due=True)
 
     def _is_due(self, progress: Progress) -> bool:
-        if not self.thinned or time.monotonic() >= self._due_at:
+        if not self.thinned:
             return True
         is_early_outer_step = bool(_step_record(progress)) and len(self.curve) <= LOGGED_OUTER_STEPS
-        return is_early_outer_step or progress.grad_evals >= SPACING * self.thinned[-1]["grad_evals"]
+        return is_early_outer_step or progress.grad_evals >= SPACING * self._scheduled["grad_evals"]
 
     def _record(self, x: Tensor, progress: Progress, is_due: bool) -> Row:
         row = {
             "grad_evals": progress.grad_evals,
             "solve_seconds": progress.seconds,
-            "objective": self._task.problem.evaluate(x).value if isnan(progress.value) else progress.value,
-            **_step_record(progress),
+            "objective": self._judge.value_at(x) if isnan(progress.value) else progress.value,
+        }
+        row |= {
+            key: value for key, value in _step_record(progress).items() if key not in self._judge.users_names
         }
         self.curve.append(row)
-        make_map = partial(self._task.to_map, x)
-        fit = Fit(make_map, self._data, self._clean, self._objective) if self._clean else None
-        row |= self._measure(fit, cheap=True)
-        if is_due or DROP * row.get("rel_error", inf) < self.thinned[-1].get("rel_error", 0):
+        fit = self._judge.fit(x)
+        row |= self._judge.measure(fit, cheap=True)
+        is_due = is_due or DROP * row.get("rel_error", inf) < self._scheduled.get("rel_error", 0)
+        if is_due:
+            self._scheduled = row
+        if is_due or time.monotonic() >= self._due_at:
             # NumPy's idle threads would go on spinning, and slow the solver's next step.
             with _thread_pools().limit(limits=1, user_api="blas"):
-                row |= self._measure(fit, cheap=False)
+                # A user's metric may remember its calls, so the clock must not decide when they come.
+                row |= self._judge.measure(fit, cheap=False, with_users=is_due)
             self.thinned.append(row)
         return row
-
-    def _measure(self, fit: Fit | None, cheap: bool) -> Row:
-        if fit is None:
-            return {}
-        with np.errstate(all="ignore"):  # A solve that is blowing up has its own message.
-            return {
-                metric.name: _measured(metric, fit) for metric in self._metrics if metric.is_cheap == cheap
-            }
-
-    def _objective(self, residuals: np.ndarray) -> float:
-        return float(self._task.objective(torch.from_numpy(residuals).to(self._task.start)))
-
-
-def _measured(metric: Metric, fit: Fit) -> float:
-    try:
-        return float(metric.measure(fit))
-    except (TypeError, ValueError, AttributeError, LookupError) as error:
-        raise InputError(f"The metric {metric.name} gave no single number: {summary_of(error)}") from error
 
 
 def _step_record(progress: Progress) -> Row:

@@ -10,12 +10,11 @@ from typing import Any
 
 import hippa
 from hippa.experiment.config import JobConfig
+from hippa.experiment.inputs import FILE_KEYS
 from hippa.tracking.record import Record
 from hippa.tracking.setting import setting_hash
 from hippa.utils.passwords import storable
 from hippa.utils.trees import flatten
-
-FILE_KEYS = ("source", "target", "pairs")  # The keys of `data` that name files.
 
 
 def record_for(config: JobConfig, token: str, *, data_digest: str, tags: Mapping[str, str]) -> Record:
@@ -42,7 +41,7 @@ def users_targets(settings: Mapping[str, Any]) -> list[str]:
 
 def code_digest(settings: Mapping[str, Any]) -> str:
     """Of our source, and of the modules in which a user's parts are defined. Those must be imported."""
-    digest = hashlib.sha256(_own_source_digest())
+    digest = hashlib.sha256(own_source_digest())
     for name in users_targets(settings):
         while name and name not in sys.modules:
             name = name.rpartition(".")[0]
@@ -52,6 +51,7 @@ def code_digest(settings: Mapping[str, Any]) -> str:
 
 
 @cache
-def _own_source_digest() -> bytes:
+def own_source_digest() -> bytes:
+    """Of hippa's own files."""
     paths = sorted(Path(hippa.__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()

@@ -1,28 +1,30 @@
 """One job, from its config to the result that it leaves in the spool."""
 
 import csv
+import math
 import traceback
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.utils import to_absolute_path
 
 from hippa.errors import InputError, is_disk_full, summary_of
 from hippa.experiment.config import JobConfig
-from hippa.experiment.identity import FILE_KEYS, users_targets
-from hippa.experiment.job_state import job_state
+from hippa.experiment.identity import users_targets
+from hippa.experiment.inputs import with_found_inputs
+from hippa.experiment.job_state import import_parts, job_state
 from hippa.experiment.parts import is_annealed
 from hippa.experiment.pipeline import Trial, assemble
 from hippa.experiment.saved_config import to_yaml
-from hippa.experiment.settings import Settings
 from hippa.maps.adapter import RUN_FILE, Adapter
+from hippa.metrics import Metric
 from hippa.report.convergence import save_convergence_figure
 from hippa.solvers.result import Termination
+from hippa.tracking.active_run import logging_nowhere, logging_to, without_autologging
+from hippa.tracking.job_log import JobLog
 from hippa.tracking.metric_styles import style_tags
 from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, Record
 from hippa.tracking.spool import SweepFolder
@@ -31,41 +33,37 @@ from hippa.utils.trees import flatten
 DIVERGED = "The solve diverged, and its last finite point was kept. Lower the learning rate."
 
 
-def run_job(
-    config: JobConfig,
-    record: Record,
-    *,
-    folder: SweepFolder,
-    active_run: AbstractContextManager[None],
-    default_threads: int | None,
-) -> Record:
-    """Run the job, and return its closed record. Any fault but a full disk costs this job alone.
-
-    `active_run` sends what a user's part logs to the job's own run.
-    """
-    settings = config.settings
+def run_job(config: JobConfig, log: JobLog, *, folder: SweepFolder, default_threads: int | None) -> Record:
+    """Run the job, and return its closed record. Any fault but a full disk costs this job alone."""
+    settings, record = config.settings, log.record
     threads = settings.threads or default_threads or torch.get_num_threads()
     record = replace(record, tags=record.tags | {"threads": str(threads)})
     targets = users_targets(config.stored_values)
     folder.start(record, to_yaml(config.stored_values, config.choices))  # The run can now show as RUNNING.
     try:
-        # Our own parts never call MLflow, so only a job with a user's part waits for its run to open.
-        with active_run if targets else nullcontext(), job_state(settings.seed, threads, targets):
-            trial = assemble(_with_original_paths(settings))
+        import_users_parts(targets, log.store_uri)
+        with (
+            logging_to(log) if targets else without_autologging(),
+            job_state(settings.seed, threads),
+            closing(assemble(with_found_inputs(settings))) as trial,
+        ):
             if trial.data.origin and trial.data.origin.digest != record.params.get("data.sha256", ""):
                 raise InputError("The input files changed during the sweep. Run it again, with resume=true.")
             record = _with_resolved_keys(record, config, trial)
             config_text = to_yaml(_values_in_force(config, trial), config.choices)
             result, observer = trial.run(lambda row: folder.append(record.token, row))
-        found = trial.findings(observer.curve)
-        observer.curve[-1] |= found.metrics
+            found = trial.findings(observer.curve)
+            adapter = _adapter(trial, result.x).to_bytes()
+        final = observer.curve[-1]
+        final |= found.metrics | final
         tags = record.tags | found.tags | {"termination": result.termination.value}
-        warnings = config.warnings + trial.warnings(config.overridden)
+        warnings = config.warnings + trial.warnings(config.overridden) + log.warnings
+        warnings += _without_value(trial.users_metrics, final)
         record = replace(record, tags=tags, curve=observer.thinned, warnings=warnings)
         has_diverged = result.termination is Termination.DIVERGED
         with folder.result(record.token) as scratch:
             artifacts = scratch / ARTIFACTS
-            (artifacts / RUN_FILE).write_bytes(_adapter(trial, result.x).to_bytes())
+            (artifacts / RUN_FILE).write_bytes(adapter)
             (artifacts / CONFIG_FILE).write_text(config_text, encoding="utf-8")
             _save_curve(observer.curve, artifacts / "curve.csv")
             save_convergence_figure(observer.curve, record.name, artifacts / "convergence.png")
@@ -82,13 +80,19 @@ def run_job(
         return record.closed("FAILED", summary)
 
 
-def _with_original_paths(settings: Settings) -> Settings:
-    """Under `hydra.job.chdir`, input files are still named from where the command was given."""
-    if not (HydraConfig.get().job.chdir and str(settings.data.get("_target_")).startswith("hippa.")):
-        return settings
-    paths = {key: settings.data[key] for key in FILE_KEYS if settings.data.get(key)}
-    absolute = {key: to_absolute_path(str(Path(str(path)).expanduser())) for key, path in paths.items()}
-    return replace(settings, data=settings.data | absolute)
+def import_users_parts(targets: list[str], store_uri: str) -> None:
+    """Import their modules apart from any job."""
+    if targets:
+        with logging_nowhere(store_uri, is_import=True):
+            import_parts(targets)
+
+
+def _without_value(metrics: list[Metric], final: dict[str, float]) -> list[str]:
+    return [
+        f"The metric {metric.name} ended as {final[metric.name]}. MLflow holds NaN, and reports leave it out."
+        for metric in metrics
+        if not math.isfinite(final.get(metric.name, 0))
+    ]
 
 
 def _with_resolved_keys(record: Record, config: JobConfig, trial: Trial) -> Record:

@@ -1,7 +1,6 @@
 """The state of the process in which a job runs: set before the job, and put back after it."""
 
 import os
-import random
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +10,8 @@ import numpy as np
 import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+
+from hippa.utils.generators import GeneratorStates, drawing_from, seed_generators
 
 # What a user's part may set for the whole process, each with its getter and setter.
 SETTINGS: list[tuple[Callable[[], Any], Callable[[Any], Any]]] = [
@@ -26,23 +27,32 @@ SETTINGS: list[tuple[Callable[[], Any], Callable[[Any], Any]]] = [
 ]
 
 
-@contextmanager
-def job_state(seed: int, threads: int | None, targets: list[str]) -> Iterator[None]:
-    """Seed every global generator and set the threads, and undo whatever the block changes.
+def import_parts(targets: list[str]) -> None:
+    """Import the modules of a user's `_target_`s.
 
-    The modules of the user's `targets` are imported first. That happens once in a process, so what they
-    set or draw on import must count for no job, or else a job would depend on those before it.
+    That happens once in a process, so what they set on import must count for no job, or else a job would
+    depend on those before it.
     """
     with _restored():
         for target in targets:
             with suppress(InstantiationException):  # Building the part reports it, with its group.
                 instantiate({"_target_": target, "_partial_": True})
+
+
+@contextmanager
+def job_state(seed: int, threads: int | None) -> Iterator[None]:
+    """Seed every global generator and set the threads, and undo whatever the block changes."""
     with _restored():
         if threads is not None:
             torch.set_num_threads(threads)
-        random.seed(seed)
-        np.random.seed(seed if seed < 2**32 else np.random.SeedSequence(seed).generate_state(4))
-        torch.manual_seed(seed % 2**64)
+        seed_generators(seed)
+        yield
+
+
+@contextmanager
+def without_side_effects(draws: GeneratorStates) -> Iterator[None]:
+    """For a user's code that only watches a job. It draws from these states, and what it sets is undone."""
+    with _restored(), drawing_from(draws):
         yield
 
 

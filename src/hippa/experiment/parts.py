@@ -1,6 +1,8 @@
 """From a job's settings to each of its parts. Users' parts need no base class, and are given one here."""
 
 from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor, nn
 from hippa.data.pairs import Dataset, Pairs
 from hippa.errors import InputError, check_flag
 from hippa.experiment.build import Part, build
+from hippa.experiment.job_state import without_side_effects
 from hippa.experiment.settings import Node, Settings
 from hippa.losses import RadialLoss
 from hippa.matching.as_given import as_given
@@ -21,12 +24,21 @@ from hippa.models.network import Network
 from hippa.problems.affine import AffineProblem
 from hippa.solvers.batches import OnBatches
 from hippa.solvers.driver import Solver
+from hippa.solvers.result import OuterStep
 from hippa.solvers.staged import Staged
+from hippa.tracking.limits import is_valid_key
+from hippa.utils.generators import seeded_states
 from hippa.utils.progress import ignore_progress
 from hippa.utils.torch_state import require_float64
 
 # Every curve has these, so no metric may take their names.
 CURVE_KEYS = (*COSTS, "objective")
+# What some runs record beside them. A user's metric of such a name takes its place.
+OCCASIONAL_KEYS = (
+    *(field.name for field in fields(OuterStep)),
+    *("kappa", "gamma", "breakdown_limit", "observed_order", "outer_steps"),
+    *("mismatch_fraction", "weighting_seconds"),
+)
 
 
 def prototype(settings: Settings) -> Tensor:
@@ -67,7 +79,9 @@ def build_model(node: Node | None, pairs: Pairs, seed: int) -> Model:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed % 2**64)
         built = build("model", node, pairs=pairs, **dims)
+        state_after = torch.get_rng_state()
     if isinstance(built, nn.Module):
+        torch.set_rng_state(state_after)  # Lazy layers and dropout draw on from there, as in a plain script.
         return Network(built)
     if not isinstance(built, Model):
         raise InputError(
@@ -139,18 +153,19 @@ def is_annealed(loss: RadialLoss | None) -> bool:
     return loss is not None and type(loss).anneal is not RadialLoss.anneal
 
 
-def users_metrics(node: Any, data: Dataset) -> list[Metric]:
+def users_metrics(node: Any, data: Dataset, seed: int) -> list[Metric]:
     """Those that the key `metrics` adds: one `_target_`, or several, each under a key of its own."""
     nodes = [node] if not isinstance(node, dict) or "_target_" in node else list(node.values())
     taken = {*CURVE_KEYS, *(metric.name for metric in built_in_metrics())}
     metrics = []
     for given in filter(None, nodes):
-        metric = build("metrics", given) if isinstance(given, dict) else given
-        if not isinstance(metric, Metric):
-            raise InputError(
-                f"metrics: each needs a _target_ that subclasses hippa.metrics.Metric; got {given!r}."
-            )
-        _check_metric(metric, data, taken)
+        with without_side_effects(seeded_states(seed)):
+            metric = build("metrics", given) if isinstance(given, dict) else given
+            if not isinstance(metric, Metric):
+                raise InputError(
+                    f"metrics: each needs a _target_ that subclasses hippa.metrics.Metric; got {given!r}."
+                )
+            _check_metric(metric, deepcopy(data), taken)
         metrics.append(metric)
         taken.add(metric.name)
     return metrics
@@ -158,7 +173,7 @@ def users_metrics(node: Any, data: Dataset) -> list[Metric]:
 
 def _check_metric(metric: Metric, data: Dataset, taken: set[str]) -> None:
     name = str(getattr(metric, "name", ""))
-    if not name.isidentifier() or name in taken:
+    if not (name.isidentifier() and is_valid_key(name)) or name in taken:
         raise InputError(
             f"metrics: {type(metric).__name__} needs a `name` of letters, digits and underscores that no "
             f"other metric has, such as 'recall_at_5'; got {name!r}."

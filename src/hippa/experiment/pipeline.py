@@ -13,6 +13,7 @@ from hippa.errors import InputError
 from hippa.experiment import parts
 from hippa.experiment.build import build
 from hippa.experiment.curve import CurveObserver, OnRow
+from hippa.experiment.judge import Judge
 from hippa.experiment.settings import Settings
 from hippa.matching.result import Matching
 from hippa.metrics import Metric, built_in_metrics
@@ -39,22 +40,33 @@ class Trial:
     @property
     def metrics(self) -> list[Metric]:
         """Ours that apply to the data, and then those that the config added."""
-        return [metric for metric in built_in_metrics() if metric.applies_to(self.data)] + self.users_metrics
+        return self._built_in_metrics() + self.users_metrics
 
     def measure_start(self) -> None:
         """Take a user's metrics once, so that a fault in one shows before any job starts."""
         if self.users_metrics:
-            observer = CurveObserver(self.data, self.task, metrics=self.users_metrics)
+            observer = CurveObserver(self._judge(ours=[]))
             observer(self.task.start, Progress(value=0.0, grad_evals=0, seconds=0.0))
 
     def run(self, on_row: OnRow | None = None) -> tuple[Result, CurveObserver]:
-        """Solve the task. `on_row` gets each row of the curve that has every metric, as it is made."""
-        stop, task = self.settings.stop, self.task
-        observer = CurveObserver(self.data, task, metrics=self.metrics, stop_at=stop.rel_error, on_row=on_row)
-        max_seconds = stop.max_seconds or math.inf
-        result = solve(self.solver, task.problem, task.start, observer=observer, max_seconds=max_seconds)
+        """Solve the task. `on_row` gets each row of the curve that is to be logged, as it is made."""
+        stop, task, judge = self.settings.stop, self.task, self._judge(ours=self._built_in_metrics())
+        observer = CurveObserver(judge, stop_at=stop.rel_error, on_row=on_row)
+        result = solve(
+            self.solver,
+            task.problem,
+            task.start,
+            observer=observer,
+            max_seconds=stop.max_seconds or math.inf,
+            excused_seconds=judge.take_users_seconds,
+        )
         observer.finish(result)
         return result, observer
+
+    def close(self) -> None:
+        """Leave a user's module as it came, since their code may keep it for the next job."""
+        if self.task.reset is not None:
+            self.task.reset()
 
     def resolved(self) -> dict[str, Any]:
         """The values of the keys that the data may decide. An annealed loss changes them as it runs."""
@@ -87,6 +99,12 @@ class Trial:
             if key in overridden:
                 warnings.append(f"{key} has no effect where {reason}.")
         return warnings + (self.matching.warnings if self.matching else [])
+
+    def _built_in_metrics(self) -> list[Metric]:
+        return [metric for metric in built_in_metrics() if metric.applies_to(self.data)]
+
+    def _judge(self, ours: list[Metric]) -> Judge:
+        return Judge(self.data, self.task, ours=ours, users=self.users_metrics, seed=self.settings.seed)
 
     def _unused_keys(self) -> dict[str, str]:
         """They are not refused, since a sweep may set one for the sake of its other jobs."""
@@ -141,5 +159,5 @@ def assemble(settings: Settings, *, is_check: bool = False) -> Trial:
         matching_seconds=matching_seconds,
         task=task,
         solver=parts.fitted_to_task(solver, task, settings),
-        users_metrics=parts.users_metrics(settings.metrics, data),
+        users_metrics=parts.users_metrics(settings.metrics, data, settings.seed),
     )

@@ -15,11 +15,19 @@ NAME = "saved_run"
 HEADER = "# Options: "
 
 
+class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
+    """Also quotes text such as 1234e56, which OmegaConf reads as a number and PyYAML does not."""
+
+
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
 def to_yaml(settings: Mapping[str, Any], choices: Mapping[str, str]) -> str:
     """The text of config.yaml."""
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-    options = yaml.dump(dict(choices), Dumper=dumper, default_flow_style=True, width=10**6).strip()
-    return f"{HEADER}{options}\n{yaml.dump(literal(storable(settings)), Dumper=dumper, sort_keys=False)}"
+    options = yaml.dump(dict(choices), Dumper=_Dumper, default_flow_style=True, width=10**6).strip()
+    return f"{HEADER}{options}\n{yaml.dump(literal(storable(settings)), Dumper=_Dumper, sort_keys=False)}"
 
 
 def choices_in(text: str) -> dict[str, str]:

@@ -1,16 +1,15 @@
 """The keys that hippa itself reads, with their types. A part's keys are the arguments of its `_target_`."""
 
-import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from hippa.errors import InputError, check_above, check_integer, check_range
+from hippa.tracking.limits import is_valid_key
 from hippa.tracking.record import OWN_TAGS
 from hippa.utils.trees import flatten
 
 Node = dict[str, Any]
 DEFAULT_METRIC = "rel_error"
-TAG_KEY = re.compile(r"[\w.\- :/]{1,250}")  # What MLflow takes as a tag's key.
 
 
 @dataclass(frozen=True)
@@ -65,16 +64,19 @@ class Tracking:
     spool: str | None = None
 
     def __post_init__(self) -> None:
-        if not self.experiment:
+        if not self.experiment.strip():
             raise InputError("tracking.experiment is empty. Give it a name.")
         if self.run_name == "":
             raise InputError("tracking.run_name must be a text, or null for an automatic name.")
         for key in self.flat_tags:
             if key in OWN_TAGS:
                 raise InputError(f"hippa sets the tag {key!r} itself. Give yours another name.")
-            if not TAG_KEY.fullmatch(key):
+            if key == "mlflow.runName":
+                raise InputError("That tag is the run's name. Set tracking.run_name in its place.")
+            if not is_valid_key(key):
                 raise InputError(
-                    f"MLflow refuses the tag {key!r}. Use letters, digits, spaces and _-.:/ only."
+                    f"MLflow refuses the tag {key!r}. "
+                    "Use up to 250 letters, digits, spaces and _-.: with single slashes between them."
                 )
 
     @property

@@ -1,5 +1,6 @@
 """What a command shows: its progress, then a table and its failures."""
 
+import math
 import shlex
 import sys
 from collections import Counter, defaultdict
@@ -57,6 +58,8 @@ def show_table(outcomes: list[Outcome]) -> None:
         cells = []
         for key in columns:
             values = [run.curve[-1][key] for run in runs if key in run.curve[-1]]
+            if any(map(math.isnan, values)):  # It has no place in their order.
+                values = [math.nan]
             cells.append(format(median(values), formats[key]) if values else "")
         endings = Counter(run.tags["termination"] for run in runs)
         ending = ", ".join(f"{n} {name}" if len(runs) > 1 else name for name, n in endings.items())
@@ -71,8 +74,8 @@ def show_table(outcomes: list[Outcome]) -> None:
 
 def show_link(store: "Store", experiment_id: str, uri_was_given: bool) -> None:
     """Say where the experiment's charts are."""
-    if store.uri.startswith("databricks"):
-        print(f"Charts: open experiment {experiment_id} in your Databricks workspace.")
+    if store.uri.startswith(("databricks", "arn:")):
+        print(f"Charts: open experiment {experiment_id} in that service's MLflow.")
         return
     command = f"hippa ui --tracking-uri {shlex.quote(store.shown)}" if uri_was_given else "hippa ui"
     hint = "" if store.is_server else f" (start `{command}` first)"

@@ -16,6 +16,10 @@ HYDRA_ERRORS = (HydraException, OmegaConfBaseException)
 EMPTY_SWEEP = "An axis of the sweep has no values. Check each range and glob."
 
 
+class Refused(BaseException):
+    """Carries a mistake in the config past Hydra or a sweeper, which would take it for a crash."""
+
+
 def message_of(error: Exception, config: DictConfig | None = None) -> str:
     """Without the search path, and with the nearest key if one is misspelt."""
     message = str(error).partition("Config search path")[0].strip() or str(error.__cause__)

@@ -2,15 +2,18 @@
 
 import os
 import pickle
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import cast
+from pathlib import Path
+from typing import Any, cast
 
 import cloudpickle
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.singleton import Singleton
-from hydra.core.utils import env_override, run_job, setup_globals
+from hydra.core.utils import JobReturn, JobStatus, env_override, run_job, setup_globals
 from hydra.types import HydraContext
 from omegaconf import DictConfig, open_dict, read_write
 
@@ -18,7 +21,9 @@ from hippa.errors import InputError, summary_of
 from hippa.experiment.config import JobConfig, job_config
 from hippa.launch.guard import ProcessDied
 from hippa.launch.hydra_errors import HYDRA_ERRORS, message_of
-from hippa.launch.task_function import DiskFull, TaskFunction
+from hippa.launch.preflight import Checked
+from hippa.launch.task_function import DiskFull, Returned, TaskFunction
+from hippa.utils.parcel import packed, unpack
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class ComposedJob:
     overrides: Sequence[str]
     config: JobConfig
     pickled: bytes
+    output_dir: Path
 
 
 class HydraState:
@@ -57,26 +63,94 @@ class HydraState:
             with read_write(cast(DictConfig, hydra)):
                 hydra.runtime.output_dir = os.path.abspath(f"{hydra.sweep.dir}/{hydra.sweep.subdir}")
             with env_override(config.hydra.job.env_set):
-                return ComposedJob(number, overrides, job_config(config, swept, saved_choices), pickled)
+                resolved = job_config(config, swept, saved_choices)
+            return ComposedJob(
+                number, overrides, resolved, pickled, output_dir=Path(hydra.runtime.output_dir)
+            )
         except HYDRA_ERRORS as error:
             raise InputError(message_of(error, sweep_config)) from error
 
-    def run(self, job: tuple[TaskFunction, bytes]) -> None:
+    def check(
+        self, check_job: Callable[[JobConfig], Checked], pickled: bytes, *, is_elsewhere: bool
+    ) -> Checked | Exception:
+        """Check a composed job in its directory and with its environment. Callbacks hear nothing of it."""
+        context, config = self._restored()[0], pickle.loads(pickled)
+        silent = replace(context, callbacks=cast(Any, _NoCallbacks()))
+        with _in_scratch(config) if is_elsewhere else nullcontext():
+            returned = _run_job(
+                lambda composed: check_job(job_config(composed, (), {})), config, silent, is_logged=False
+            )
+        return value_or_error(returned)
+
+    def run(self, job: tuple[TaskFunction, bytes]) -> Any:
         """Run a composed job as every launcher does: in its directory, with its logging and callbacks."""
         (task, pickled), (context, _) = job, self._restored()
-        run_job(task, pickle.loads(pickled), "hydra.sweep.dir", "hydra.sweep.subdir", context)
+        returned = value_or_error(_run_job(task, pickle.loads(pickled), context))
+        return returned if isinstance(returned, Returned) else None
+
+    def run_elsewhere(self, job: tuple[TaskFunction, bytes]) -> Any:
+        """The same on a machine that shares no disk with the sweep. Returns all that the job has left."""
+        (task, pickled), (context, _) = job, self._restored()
+        config = pickle.loads(pickled)
+        with _in_scratch(config):
+            returned = value_or_error(_run_job(task, config, context))
+            if isinstance(returned, Returned):
+                return replace(returned, outputs=packed(Path(config.hydra.runtime.output_dir)))
+            return returned
 
     def _restored(self) -> tuple[HydraContext, DictConfig]:
         return self._here or _restore(self._pickled)
 
 
-def settle(task: TaskFunction, job: ComposedJob, error: BaseException | None) -> None:
-    """Record the failure of a job that could not do so itself, given what its guarded run returned."""
-    if isinstance(error, DiskFull):
-        raise error
-    if error is not None:
-        causes = error.args if isinstance(error, ProcessDied) else [summary_of(error)]
+class _NoCallbacks:
+    def on_job_start(self, **_: Any) -> None:
+        pass
+
+    on_job_end = on_job_start
+
+
+def value_or_error(returned: JobReturn) -> Any:
+    """What the job returned or raised. Reading the value of a failed job would print its overrides."""
+    return replace(returned, status=JobStatus.COMPLETED).return_value
+
+
+def settle(task: TaskFunction, job: ComposedJob, outcome: Any) -> None:
+    """Put in the spool what a job could not leave there itself: its result, or the error that ended it."""
+    if isinstance(outcome, DiskFull):
+        raise outcome
+    if isinstance(outcome, Returned):
+        if outcome.outputs is not None:
+            unpack(outcome.outputs, job.output_dir)
+        task.folder.receive(outcome.token, outcome.result)
+    elif isinstance(outcome, BaseException):
+        causes = (str(outcome), outcome.log) if isinstance(outcome, ProcessDied) else (summary_of(outcome),)
         task.folder.fail(task.record(job.number, job.config), "FAILED", *causes)
+
+
+def _run_job(
+    function: Callable[[DictConfig], Any],
+    config: DictConfig,
+    context: HydraContext,
+    *,
+    is_logged: bool = True,
+) -> JobReturn:
+    return run_job(
+        function,
+        config,
+        job_dir_key="hydra.sweep.dir",
+        job_subdir_key="hydra.sweep.subdir",
+        hydra_context=context,
+        configure_logging=is_logged,
+    )
+
+
+@contextmanager
+def _in_scratch(config: DictConfig) -> Iterator[None]:
+    """Give the job an output directory that lasts as long as the block."""
+    with tempfile.TemporaryDirectory(prefix="hippa-outputs-", ignore_cleanup_errors=True) as scratch:
+        with read_write(config.hydra.sweep):
+            config.hydra.sweep.dir = scratch
+        yield
 
 
 @lru_cache(1)

@@ -15,7 +15,7 @@ from joblib.externals.loky import get_reusable_executor
 from joblib.parallel import BACKENDS
 
 from hippa.errors import InputError, check_above, check_integer, refuse_unknown, suggestion
-from hippa.launch.guard import call_numbered, close_guard, pack
+from hippa.launch.guard import call_numbered, joblib_guard, pack
 from hippa.utils.signals import ignored_by_children
 
 NO_THREADS = (
@@ -34,7 +34,7 @@ class JoblibWorkers:
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """A `Mapper`. The work begins at once."""
-        return _in_order(self.as_completed(function, items))
+        return in_order(self.as_completed(function, items))
 
     def as_completed(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Each item's index and its result, or its error, which is `ProcessDied` after a crash."""
@@ -59,7 +59,7 @@ class JoblibWorkers:
             # loky would keep its workers for five minutes, and they their memory.
             get_reusable_executor(reuse=True).shutdown(kill_workers=True)
         self._parallel = None
-        close_guard()  # With n_jobs=1, joblib's worker is this process.
+        joblib_guard.close()  # With n_jobs=1, joblib's worker is this process.
 
     def _results(self, parallel: Parallel, calls: Iterator[Any]) -> Generator[Any, None, None]:
         """Yields once when the work has begun, and then each result."""
@@ -76,7 +76,8 @@ class JoblibWorkers:
             ) from error
 
 
-def _in_order(results: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+def in_order(results: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+    """Numbered results, by their numbers."""
     by_index = dict(results)
     yield from (by_index[index] for index in range(len(by_index)))
 

@@ -14,22 +14,25 @@ from typing import Any, cast
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
+from hydra.core.utils import JobReturn
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
 from hippa.errors import InputError, summary_of
 from hippa.experiment.config import key_of, unresolved
+from hippa.launch.dask import Dask
 from hippa.launch.hydra_errors import EMPTY_SWEEP, HYDRA_ERRORS
-from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle
+from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle, value_or_error
+from hippa.launch.job_returns import is_basic_sweeper, job_return
 from hippa.launch.joblib_workers import JoblibWorkers
-from hippa.launch.preflight import map_here, preflight, refuse
+from hippa.launch.output_dirs import kept_fresh
+from hippa.launch.preflight import Checked, check_job, map_here, preflight, refuse
 from hippa.launch.slurm import Slurm
 from hippa.launch.sweep import Sweep
-from hippa.launch.task_function import JobFailed, TaskFunction, optimized_value
+from hippa.launch.task_function import TaskFunction
 from hippa.tracking.address import Address
-from hippa.utils.passwords import word_without_password
 
+DASK = "hippa.launch.dask.Dask"
 LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher", "LocalLauncher")
 
 
@@ -38,8 +41,9 @@ class CheckedLaunch:
 
     def __init__(self, sweep: Sweep, context: HydraContext, config: DictConfig) -> None:
         self._sweep, self._context, self._config = sweep, replace(context), config
-        self._is_grid = config.hydra.sweeper._target_.endswith(".BasicSweeper")
-        if self._is_grid:  # It would compose the jobs one by one, only to check them. `launch` does that.
+        self._is_basic_sweeper = is_basic_sweeper(config.hydra.sweeper._target_)
+        if config.hydra.sweeper._target_.endswith(".BasicSweeper"):
+            # It would compose the jobs one by one, only to check them. `launch` does that.
             context.config_loader = _WithoutSweepCheck(context.config_loader)  # type: ignore[assignment]
         with suppress(*HYDRA_ERRORS):  # Its value may need a job's own config.
             Address(OmegaConf.select(config, "tracking.uri")).require_reachable()
@@ -51,6 +55,9 @@ class CheckedLaunch:
         self._state = HydraState(self._context, config)
         if self._workers is not None:
             sweep.on_exit(self._workers.close)
+        self._dask = Dask(self._options, sweep.users_folder) if self._options["_target_"] == DASK else None
+        if self._dask is not None:
+            sweep.on_exit(self._dask.close)
 
     def launch(self, job_overrides: Sequence[Sequence[str]], first_number: int) -> list[JobReturn]:
         """Run one batch of the sweeper's jobs, and return what each gave."""
@@ -59,19 +66,25 @@ class CheckedLaunch:
         swept = self._swept_keys(job_overrides)
         jobs = self._compose(job_overrides, first_number, swept)
         configs = {job.number: job.config for job in jobs}
-        mapper = self._workers.map if self._workers else map_here
-        checked = preflight(list(configs.values()), mapper, is_local=self._kind in LOCAL_LAUNCHERS)
+        checked = self._check(jobs)
         slurm = self._slurm(jobs[0]) if self._kind == "Slurm" else None
         task = self._sweep.prepare(configs, checked, swept=swept, default_threads=1)
         to_run = [job for job in jobs if job.number in task.checked]
         with self._sweep.tracking(task, show_progress=True):
             if self._workers is not None:
                 self._run_on_joblib(self._workers, task, to_run)
+            elif self._dask is not None:
+                self._dask.run(self._state, task, to_run)
             elif slurm is not None:
                 slurm.run(self._state, task, to_run)
             elif to_run:
                 self._run_on_plugin(task, jobs)
-        return [self._job_return(job) for job in jobs]
+        returns = [
+            job_return(job, self._sweep.outcome(job.number).record, hides_failure=self._is_basic_sweeper)
+            for job in jobs
+        ]
+        self._sweep.trial_statuses.update(returned.status for returned in returns)
+        return returns
 
     def _swept_keys(self, job_overrides: Sequence[Sequence[str]]) -> frozenset[str]:
         """A tuner's batch may hold one job, so the sweeps that were asked for count too."""
@@ -102,14 +115,31 @@ class CheckedLaunch:
         refuse(mistakes, len(jobs))
         return jobs
 
+    def _check(self, jobs: list[ComposedJob]) -> list[Checked]:
+        """On the jobs' own workers, where those are at hand."""
+        configs, workers = [job.config for job in jobs], self._workers or self._dask
+        store_uri = ""
+        with suppress(InputError):  # The check says what is wrong with a key.
+            store_uri = Address(configs[0].bookkeeping.tracking.uri).uri
+        if self._dask is not None:
+            self._dask.send_inputs(configs)
+        is_local = self._kind in LOCAL_LAUNCHERS or self._dask is not None
+        check = partial(check_job, store_uri=store_uri, is_local=is_local)
+        checks = [
+            partial(self._state.check, check, job.pickled, is_elsewhere=self._dask is not None)
+            for job in jobs
+        ]
+        with kept_fresh(job.output_dir for job in jobs if not job.output_dir.exists()):
+            return preflight(configs, checks, workers.map if workers else map_here)
+
     def _slurm(self, first: ComposedJob) -> Slurm:
         return Slurm(self._options, Address(first.config.bookkeeping.tracking.uri).database)
 
     def _run_on_joblib(self, workers: JoblibWorkers, task: TaskFunction, jobs: list[ComposedJob]) -> None:
         try:
             calls = [(task.for_job(job.number), job.pickled) for job in jobs]
-            for index, error in workers.as_completed(self._state.run, calls):
-                settle(task, jobs[index], error)
+            for index, outcome in workers.as_completed(self._state.run, calls):
+                settle(task, jobs[index], outcome)
         except BrokenExecutor:
             # One of joblib's own workers was killed, and joblib has ended the others.
             workers.close()
@@ -128,24 +158,12 @@ class CheckedLaunch:
         function = partial(self._sweep.run_here, task) if self._kind == "BasicLauncher" else task
         try:
             launcher = Plugins.instance().instantiate_launcher(self._context, function, self._config)
-            launcher.launch([job.overrides for job in jobs], initial_job_idx=jobs[0].number)
+            returns = launcher.launch([job.overrides for job in jobs], initial_job_idx=jobs[0].number)
         except Exception as error:
             raise InputError(f"{self._kind} stopped: {str(error).strip()[:600]}") from error
-
-    def _job_return(self, job: ComposedJob) -> JobReturn:
-        """A grid goes on after a failure. A tuner is told, and has its own rule for them."""
-        record = self._sweep.outcome(job.number).record
-        returned = JobReturn(list(map(word_without_password, job.overrides)), status=JobStatus.COMPLETED)
-        if record.status == "FINISHED":
-            returned.return_value = value = optimized_value(job.config, record)
-            if value is None and not self._is_grid:
-                raise InputError(
-                    f"The sweeper needs optimized_metric={job.config.bookkeeping.optimized_metric}, "
-                    f"which this job lacks. Choose from {', '.join(sorted(record.curve[-1]))}."
-                )
-        elif not self._is_grid:
-            returned.status, returned.return_value = JobStatus.FAILED, JobFailed(record.error)
-        return returned
+        for job, returned in zip(jobs, returns or [], strict=False):
+            if job.number in task.checked:
+                settle(task, job, value_or_error(returned))
 
 
 class _WithoutSweepCheck:

@@ -1,7 +1,9 @@
 """Hydra's output directories. Results go to MLflow, so the default ones stay only if a job wrote there."""
 
 import os
-from contextlib import suppress
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import yaml
@@ -38,6 +40,32 @@ def remove_if_unused(directory: Path) -> None:
     with suppress(OSError):
         for parent in directory.parents[:2]:  # The day's, and outputs/ or multirun/.
             parent.rmdir()
+
+
+@contextmanager
+def kept_fresh(new_directories: Iterable[Path]) -> Iterator[None]:
+    """Remove what the block, a check of the jobs, writes to these directories.
+
+    They must be new with this command, so that no other program's files can be among them.
+    """
+    before = {directory: _names_in(directory) for directory in new_directories}
+    absent = [directory for directory in before if not directory.exists()]
+    try:
+        yield
+    finally:
+        for directory, names in before.items():
+            for path in (directory / name for name in _names_in(directory) - names):
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path, ignore_errors=True)
+                else:
+                    path.unlink(missing_ok=True)
+        for directory in absent:
+            with suppress(OSError):
+                directory.rmdir()
+
+
+def _names_in(directory: Path) -> set[str]:
+    return set(os.listdir(directory)) if directory.is_dir() else set()
 
 
 def _default(kind: str) -> str:

@@ -1,17 +1,20 @@
 """Finding every job's mistakes before the first job starts."""
 
 import json
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from hippa.errors import InputError, summary_of
 from hippa.experiment.config import JobConfig
 from hippa.experiment.identity import code_digest, users_targets
-from hippa.metrics import COSTS, ERROR_METRICS
-from hippa.tracking.active_run import logging_nowhere
+from hippa.experiment.inputs import input_paths, with_found_inputs
+from hippa.experiment.settings import Settings
+from hippa.metrics import COSTS, ERROR_METRICS, built_in_metrics
+from hippa.tracking.active_run import logging_nowhere, without_autologging
 
 # Calls a function on each item, perhaps in other processes. An item's error stands for its result.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -26,6 +29,7 @@ class Checked:
     charted: tuple[str, ...] = ("objective",)  # The metrics for MLflow's first charts.
     columns: tuple[str, ...] = ()  # Those for its table.
     readings: tuple[str, ...] = ()  # What was read from each input file.
+    recorded: tuple[str, ...] = ()  # The names of all the metrics that the run may get from us.
 
 
 def map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -37,23 +41,26 @@ def map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[A
             yield error
 
 
-def preflight(configs: Sequence[JobConfig], mapper: Mapper, is_local: bool) -> list[Checked]:
+def preflight(
+    configs: Sequence[JobConfig], checks: Sequence[Callable[[], Checked | Exception]], mapper: Mapper
+) -> list[Checked]:
     """Build the parts of each config, once for all its seeds, and raise all that is wrong as one message.
 
-    Unless the jobs run on this machine, which `is_local` says, its devices are not looked for.
+    `checks` has one call for each config. It runs `check_job` in the surroundings that the job will have.
     """
     mistakes: dict[str, list[str]] = defaultdict(list)
     replicates: dict[str, list[JobConfig]] = defaultdict(list)
-    for config in configs:
+    firsts: dict[str, Callable[[], Checked | Exception]] = {}
+    for config, check in zip(configs, checks, strict=True):
         try:
             _check_keys(config, first=configs[0])
             replicates[_without_seed(config)].append(config)
+            firsts.setdefault(_without_seed(config), check)
         except InputError as error:
             mistakes[str(error)].append(config.label)
-    firsts = [group[0] for group in replicates.values()]
-    found = dict(zip(replicates, mapper(partial(_build, is_local=is_local), firsts), strict=True))
+    found = dict(zip(firsts, mapper(operator.call, list(firsts.values())), strict=True))
     for key, result in found.items():
-        if isinstance(result, Exception):
+        if isinstance(result, BaseException):
             mistakes[summary_of(result)] += [config.label for config in replicates[key]]
     refuse(mistakes, len(configs))
     for reading in dict.fromkeys(line for checked in found.values() for line in checked.readings):
@@ -79,7 +86,7 @@ def refuse(mistakes: Mapping[str, Sequence[str]], jobs: int) -> None:
 
 
 def _without_seed(config: JobConfig) -> str:
-    return json.dumps(config.stored_values | {"seed": None}, default=str)
+    return json.dumps([config.stored_values | {"seed": None}, config.environment], default=str)
 
 
 def _check_keys(config: JobConfig, first: JobConfig) -> None:
@@ -89,24 +96,34 @@ def _check_keys(config: JobConfig, first: JobConfig) -> None:
         raise InputError("A sweep has one store. Give tracking.uri and tracking.spool one value each.")
 
 
-def _build(config: JobConfig, is_local: bool) -> Checked:
+def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
+    """Build one job's parts. Unless the job runs on this machine, its device is not looked for."""
     # Only here: a parallel sweep's own process needs no torch.
+    from hippa.experiment.job import import_users_parts
     from hippa.experiment.job_state import job_state
-    from hippa.experiment.parts import stand_in_for
+    from hippa.experiment.parts import CURVE_KEYS, OCCASIONAL_KEYS, stand_in_for
     from hippa.experiment.pipeline import assemble
 
-    settings, values = config.settings, config.stored_values
+    settings, values = with_found_inputs(config.settings), config.stored_values
     if not is_local:
         settings = replace(settings, device=stand_in_for(settings.device))
+    targets, log = users_targets(values), None
     try:
-        with logging_nowhere(), job_state(settings.seed, threads=None, targets=users_targets(values)):
-            trial = assemble(settings, is_check=True)
+        import_users_parts(targets, store_uri)
+        with (
+            logging_nowhere(store_uri) if targets else without_autologging() as log,
+            job_state(settings.seed, threads=None),
+            closing(assemble(settings, is_check=True)) as trial,
+        ):
             trial.measure_start()
+    except SystemExit as error:
+        raise InputError(f"One of its parts exited with code {error.code}.") from error
     except Exception as error:
-        # A part that reads from MLflow cannot do so before its run exists. Its job will tell.
-        if not type(error).__module__.startswith("mlflow."):
+        # A part that reads from MLflow cannot do so before the store is open. Its job will tell.
+        if not (type(error).__module__.startswith("mlflow.") or (log and log.has_searched)):
             raise InputError(summary_of(error)) from error  # Its own type may not survive pickling.
-        return Checked("", code_digest(values))
+        recorded = (*CURVE_KEYS, *OCCASIONAL_KEYS, *(metric.name for metric in built_in_metrics()))
+        return Checked(_data_digest(settings), code_digest(values), recorded=recorded)
     names = [metric.name for metric in trial.metrics]
     error_metric = next((name for name in ERROR_METRICS if name in names), "objective")
     columns = (error_metric, *(metric.name for metric in trial.metrics if metric.console_format), *COSTS)
@@ -117,4 +134,12 @@ def _build(config: JobConfig, is_local: bool) -> Checked:
         charted=(error_metric,),
         columns=columns,
         readings=tuple(origin.readings) if origin else (),
+        recorded=(*CURVE_KEYS, *OCCASIONAL_KEYS, *names),
     )
+
+
+def _data_digest(settings: Settings) -> str:
+    from hippa.data.files import digest_of
+
+    paths = input_paths(settings.data)
+    return digest_of(*paths.values()) if paths else ""

@@ -6,13 +6,14 @@ import re
 import shutil
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from hippa.errors import InputError, check_integer
-from hippa.launch.guard import call_guarded, close_guard, pack
+from hippa.launch.guard import Guard, ProcessDied, pack
 from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle
 from hippa.launch.task_function import TaskFunction
 from hippa.tracking.slurm_queue import cancel, queued
@@ -117,12 +118,13 @@ def _wait(batches: dict[Any, Sequence[ComposedJob]], task: TaskFunction) -> None
 
 
 def _run_batch(state: HydraState, calls: Sequence[tuple[TaskFunction, ComposedJob]]) -> None:
-    """On a node."""
-    try:
+    """On a node. Slurm starts a preempted task again, and the jobs that have ended are then left out."""
+    with closing(Guard()) as guard:
         for task, job in calls:
-            error = pickle.loads(call_guarded(pack(state.run, (task, job.pickled))))
-            settle(task, job, error)
+            if not task.folder.has_ended(task.token(job.number)):
+                outcome = pickle.loads(guard.call(pack(state.run, (task, job.pickled))))
+                if isinstance(outcome, ProcessDied) and outcome.was_evicted:
+                    continue  # If the task does not come back for it, the sweep finds it lost.
+                settle(task, job, outcome)
             (task.folder.path / ENDED).mkdir(exist_ok=True)
             (task.folder.path / ENDED / str(job.number)).touch()
-    finally:
-        close_guard()

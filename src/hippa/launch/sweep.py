@@ -7,8 +7,10 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from hydra.core.utils import JobStatus
 from omegaconf import DictConfig
 
 from hippa.errors import InputError, warn
@@ -63,11 +65,15 @@ class Sweep:
         self.original = original
         self.uploader: RunUploader | None = None
         self.chosen_launcher: DictConfig | None = None
+        self.users_folder: Path | None = None
+        self.has_new_run_dir = False
+        self.trial_statuses: set[JobStatus] = set()  # As the sweeper was told them.
         self._tags = {"working_dir": os.getcwd(), **(tags or {})}
         self._stack = ExitStack()
         self._configs: dict[int, JobConfig] = {}
         self._outcomes: dict[int, Outcome] = {}
         self._twins: dict[int, int] = {}
+        self._waiting: list[Record] = []  # Earlier sweeps' results that could not be sent.
         self._numbers: dict[str, int] = {}
         self._lock = threading.RLock()
         self._advance: Callable[[], None] = lambda: None
@@ -204,6 +210,7 @@ class Sweep:
         if self.uploader is None:  # Hydra only showed its help, or a config.
             return 0
         unsent = self.uploader.send_all()
+        self._send_resumed(self.uploader)
         if solved := [outcome for outcome in self.outcomes if "termination" in outcome.record.tags]:
             console.show_table(solved)
             self.show_link()
@@ -220,13 +227,26 @@ class Sweep:
         from hippa.tracking.uploader import RunUploader, recover
 
         store = Store(tracking.uri)
-        spool = Spool(store, tracking.spool)
+        spool = self._spool = Spool(store, tracking.spool)
         with store.explained():
             folder = self._stack.enter_context(spool.new_sweep())
         self.uploader = RunUploader(store, folder)
         self.uploader.experiment_id(tracking.experiment)
-        recover(store, spool)
+        self._waiting = recover(store, spool)
         return self.uploader
+
+    def _send_resumed(self, uploader: "RunUploader") -> None:
+        """The jobs that `resume` skipped for a waiting result are done only once that is in the store."""
+        from hippa.tracking.uploader import recover
+
+        tokens = {outcome.record.token for outcome in self.outcomes}
+        if not any(record.token in tokens for record in self._waiting):
+            return
+        if stuck := [record for record in recover(uploader.store, self._spool) if record.token in tokens]:
+            raise InputError(
+                f"{len(stuck)} result(s) of an earlier sweep still wait in {self._spool.path}. "
+                f"Mend the cause above, or delete them to run their jobs again. {self.how_to_go_on}"
+            )
 
     def _description(self) -> str:
         """Markdown, in which an indented block stays text."""
@@ -260,17 +280,16 @@ class Sweep:
     def _without_finished(
         self, uploader: "RunUploader", configs: Mapping[int, JobConfig], task: TaskFunction
     ) -> TaskFunction:
-        from hippa.launch.resume import EarlierRuns
+        from hippa.launch.resume import EarlierRuns, job_identity
 
         resumed = [number for number, config in configs.items() if config.bookkeeping.resume]
         if not resumed:
             return task
-        earlier, to_run, finished = EarlierRuns(uploader.store), dict(task.checked), 0
-        firsts: dict[tuple[str, ...], int] = {}
+        earlier, to_run, finished = EarlierRuns(uploader.store, self._waiting), dict(task.checked), 0
+        firsts: dict[tuple[str | None, ...], int] = {}
         for number in resumed:
             record = task.record(number, configs[number])
-            identity = record.experiment, record.tags["setting"], record.params["seed"]
-            first = firsts.setdefault(identity, number)
+            first = firsts.setdefault(job_identity(record), number)
             if first != number:  # The sweep names this job twice.
                 self._twins[number] = first
                 del to_run[number]

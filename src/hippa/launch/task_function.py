@@ -1,7 +1,10 @@
 """Hydra's task function: what a launcher calls for each job, in whichever process it chooses."""
 
+import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
@@ -11,9 +14,10 @@ from hippa.errors import is_disk_full
 from hippa.experiment.config import JobConfig, job_config
 from hippa.experiment.identity import record_for
 from hippa.launch.preflight import Checked
-from hippa.tracking.active_run import logging_to_run
+from hippa.tracking.job_log import JobLog
 from hippa.tracking.record import Record
 from hippa.tracking.spool import SweepFolder
+from hippa.utils.trees import flatten
 
 
 class DiskFull(BaseException):
@@ -22,6 +26,15 @@ class DiskFull(BaseException):
 
 class JobFailed(Exception):
     """Tells Hydra of a failure that the job's run already records."""
+
+
+@dataclass(frozen=True)
+class Returned:
+    """What a job returns where it cannot leave its result in the spool."""
+
+    token: str
+    result: bytes
+    outputs: bytes | None = None  # Its output directory, if that was not the sweep's either.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,24 +51,42 @@ class TaskFunction:
     checked: Mapping[int, Checked]  # By job number. A job that is not in it has finished before.
 
     def __call__(self, composed: DictConfig) -> Any:
-        """Run the job, leave its result in the spool, and return its `optimized_metric`."""
+        """Run the job, leave its result in the spool, and return its `optimized_metric`.
+
+        Where the spool is out of reach, it returns the result itself, as `Returned`.
+        """
         hydra = cast(DictConfig, HydraConfig.get())
         number = OmegaConf.select(hydra, "job.num", default=0)  # A single run has none.
         if number not in self.checked:
             return None
+        config = job_config(composed, self.swept, self.saved_choices)
+        if self.store_uri and self.folder.is_in_reach:
+            # A cluster may start a task again, after some of its jobs have ended.
+            return None if self.folder.has_ended(self.token(number)) else self._run(number, config)
+        with tempfile.TemporaryDirectory(prefix="hippa-job-") as scratch:
+            task = replace(self.without_sweep(), folder=SweepFolder(Path(scratch, self.folder.path.name)))
+            with suppress(JobFailed):
+                task._run(number, config)
+            return Returned(task.token(number), task.folder.parcel(task.token(number)))
+
+    def without_sweep(self) -> "TaskFunction":
+        """A copy that uses neither the spool nor the store, whose address may hold a password."""
+        return replace(self, store_uri="")
+
+    def _run(self, number: int, config: JobConfig) -> Any:
         from hippa.experiment.job import run_job  # Only here: a parallel sweep's own process needs no torch.
 
-        config = job_config(composed, self.swept, self.saved_choices)
         record = self.record(number, config)
-        active_run = logging_to_run(self.folder.running(record.token), self.store_uri, self.host)
+        log = JobLog(
+            record=record,
+            folder=self.folder.running(record.token),
+            store_uri=self.store_uri,
+            sweep_host=self.host,
+            own_params={*dict(flatten(config.stored_values)), "data.sha256"},
+            own_metrics=self.checked[number].recorded,
+        )
         try:
-            record = run_job(
-                config,
-                record,
-                folder=self.folder,
-                active_run=active_run,
-                default_threads=self.default_threads,
-            )
+            record = run_job(config, log, folder=self.folder, default_threads=self.default_threads)
         except OSError as error:
             if is_disk_full(error):
                 raise DiskFull from error

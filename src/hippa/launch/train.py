@@ -4,12 +4,14 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager
+from contextlib import chdir, contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
@@ -17,9 +19,10 @@ from hippa.errors import InputError, is_disk_full, summary_of, warn
 from hippa.experiment.config import job_config, key_of, unresolved
 from hippa.launch import console, output_dirs
 from hippa.launch.arguments import Arguments, make_importable
-from hippa.launch.hydra_errors import HYDRA_ERRORS, message_of
+from hippa.launch.hydra_errors import HYDRA_ERRORS, Refused, message_of
+from hippa.launch.job_returns import NoValue
 from hippa.launch.joblib_workers import checked_options
-from hippa.launch.preflight import map_here, preflight
+from hippa.launch.preflight import check_job, map_here, preflight
 from hippa.launch.sweep import Sweep
 from hippa.launch.task_function import DiskFull, JobFailed
 from hippa.tracking.address import Address
@@ -34,10 +37,6 @@ CALLBACK = f"++hydra.callbacks.hippa._target_={__name__}.SweepCallback"
 users_search_path: list[str] = []
 
 
-class _Refused(BaseException):
-    """Carries a mistake in the config past Hydra, which would announce it as a job that crashed."""
-
-
 def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> int:
     """Hand the arguments to Hydra. `threads` is what `threads=null` means for a single run."""
 
@@ -46,7 +45,7 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
         try:
             return _run_single(config, sweep, threads)
         except (InputError, *HYDRA_ERRORS) as error:
-            raise _Refused from error
+            raise Refused from error
 
     if arguments.users_folder is not None:
         make_importable(arguments.users_folder)
@@ -55,6 +54,7 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
         overrides = [*output_dirs.overrides_if_read_only(), *overrides, CALLBACK]
     words = [*overrides, *arguments.flags]
     with sweep:
+        sweep.users_folder = arguments.users_folder
         users_search_path.extend(arguments.search_path)
         sweep.on_exit(users_search_path.clear)
         try:
@@ -64,8 +64,22 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
             console.show_failures(sweep.outcomes)
             print(f"Interrupted. Finished runs are kept. {sweep.how_to_go_on}", file=sys.stderr)
             return interrupt.exit_code
+        except NoValue as error:
+            sweep.finish()
+            raise InputError(
+                f"The sweeper stopped at a failed trial. {error} "
+                "Optuna goes on after such trials with a higher hydra.sweeper.max_failure_rate."
+            ) from error
         except JobFailed:
             pass  # The summary lists it.
+        except InputError as error:
+            if sweep.trial_statuses != {JobStatus.FAILED}:
+                raise
+            sweep.finish()
+            raise InputError(
+                "The sweeper has no best trial, since each failed or ended with NaN for optimized_metric. "
+                "Mend the causes above, or choose another metric."
+            ) from error
         return sweep.finish()
 
 
@@ -79,6 +93,8 @@ class SweepCallback(Callback):
         self._tidy_later(config, "sweep")
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with suppress(*HYDRA_ERRORS):  # Hydra will report a directory whose name it cannot resolve.
+            Sweep.current.has_new_run_dir = not os.path.exists(config.hydra.run.dir)
         self._tidy_later(config, "run")
 
     def on_run_end(self, config: DictConfig, **kwargs: Any) -> None:
@@ -96,8 +112,12 @@ def _run_single(composed: DictConfig, sweep: Sweep, threads: int | None) -> Any:
     _check_sweep_settings(hydra_node)
     config = job_config(composed, (), sweep.saved_choices)
     with chdir(hydra_node.runtime.cwd):  # Paths in the config are named from there.
-        Address(OmegaConf.select(composed, "tracking.uri")).require_reachable()
-        checked = preflight([config], map_here, is_local=True)
+        address = Address(OmegaConf.select(composed, "tracking.uri"))
+        address.require_reachable()
+    check = partial(check_job, config, store_uri=address.uri, is_local=True)
+    with output_dirs.kept_fresh([Path(hydra_node.runtime.output_dir)] if sweep.has_new_run_dir else []):
+        checked = preflight([config], [check], map_here)
+    with chdir(hydra_node.runtime.cwd):
         task = sweep.prepare({0: config}, checked, default_threads=threads)
     with sweep.tracking(task, show_progress=False):
         return sweep.run_here(task, composed)
@@ -160,7 +180,7 @@ def _one_message(sweep: Sweep) -> Iterator[None]:
         with environment(HYDRA_FULL_ERROR="1"):
             try:
                 yield
-            except _Refused as refused:
+            except Refused as refused:
                 raise refused.__cause__ or refused from None
     except (DiskFull, OSError) as error:
         if isinstance(error, OSError) and (not is_disk_full(error) or sweep.uploader is None):

@@ -13,7 +13,10 @@ from hippa.utils.passwords import word_without_password
 from hippa.utils.paths import default_store
 
 PROBE_SECONDS = 3  # A server that takes longer to answer would stall every run.
+PROBES = 3  # A connection that is merely dropped is tried again.
 POSTGRES_PORT = 5432  # Its default.
+# A scheme, as in arn:aws:..., which neither a drive's letter nor HOST:PORT is. Or one of MLflow's bare names.
+NOT_A_FOLDER = re.compile(r"[\w+.-]{2,}:(?!\d+(/|$))|databricks(-uc)?$")
 
 
 def sqlite_uri(path: Path) -> str:
@@ -37,7 +40,7 @@ class Address:
         self.database: Path | None = None
         if found := re.fullmatch(r"(sqlite(?:\+\w+)?:///)([^?]*)(\?.*)?", self.uri):
             self._use_sqlite(found[1], unquote(found[2]), found[3] or "")
-        elif self.uri.startswith("file:") or not re.match(r"[\w+.-]+://|databricks$", self.uri):
+        elif self.uri.startswith("file:") or not NOT_A_FOLDER.match(self.uri):
             self._use_folder()
 
     @property
@@ -55,10 +58,7 @@ class Address:
         try:
             address = urlsplit(self.shown)  # A password may hold characters that would end the host.
             if self.is_server:
-                import requests
-
-                with suppress(requests.exceptions.SSLError):  # It answered. MLflow has its own TLS settings.
-                    requests.get(f"{self.shown.rstrip('/')}/health", timeout=PROBE_SECONDS)
+                self._ask_for_health()
             elif address.scheme.startswith(("postgres", "mysql", "mssql")) and address.hostname:
                 default_port = POSTGRES_PORT if address.scheme.startswith("postgres") else None
                 if port := address.port or default_port:
@@ -67,6 +67,18 @@ class Address:
             raise InputError(
                 f"The server {self.shown} does not answer. Start it, or check the address."
             ) from error
+
+    def _ask_for_health(self) -> None:
+        import requests
+
+        for probes_left in reversed(range(PROBES)):
+            try:
+                with suppress(requests.exceptions.SSLError):  # It answered. MLflow has its own TLS settings.
+                    requests.get(f"{self.shown.rstrip('/')}/health", timeout=PROBE_SECONDS)
+                return
+            except requests.RequestException:
+                if not probes_left:
+                    raise
 
     def _use_sqlite(self, scheme: str, path: str, query: str) -> None:
         prefix = "file:" if path.startswith("file:") and "uri=true" in query.lower() else ""

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import mlflow
+from mlflow.exceptions import MlflowException
 
 _CAUSES = {
     r"invalid host": "the server does not know this host name. Add it to the server's allowed hosts",
@@ -22,8 +23,16 @@ _CAUSES = {
     r"not a database|malformed": "that file is not a whole SQLite database. Restore it, or set tracking.uri",
     r"database is locked": "another program holds its lock. Close that, or use a server",
     r"connection|timed? ?out|max retries": "the server does not answer. Start it, or check the address",
+    r"unsupported uri": "MLflow does not know this kind of address. Check it, or install the plugin for it",
     r"no module named": "its database driver is missing. Install that, or track to an MLflow server",
 }
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether the call itself was wrong, so that it would fail again, as against a store that failed."""
+    if isinstance(error, MlflowException):
+        return error.error_code in ("INVALID_PARAMETER_VALUE", "PERMISSION_DENIED")
+    return isinstance(error, FileNotFoundError)
 
 
 def explain(error: BaseException) -> str:

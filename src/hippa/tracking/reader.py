@@ -11,7 +11,7 @@ from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from hippa.errors import InputError
-from hippa.tracking.record import CONFIG_FILE, Record
+from hippa.tracking.record import CONFIG_FILE, CONFIG_PARAMS_TAG, PART_OF_TAG, Record
 from hippa.tracking.store import Store
 
 PAGE_SIZE = 1000  # Runs in one answer of the store: MLflow's default.
@@ -30,7 +30,10 @@ class StoredRun:
 
 
 def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun]]:
-    """An experiment's name and all its runs, oldest first. None: the experiment with the newest run."""
+    """An experiment's name and its runs, oldest first. None: the experiment with the newest run.
+
+    The runs and the params that a job's own code made are left out, since they are no settings.
+    """
     with store.explained():
         newest = store.latest_experiment() if experiment is None else None
         known = store.experiments()
@@ -39,7 +42,7 @@ def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun
             hint = f"It has: {', '.join(sorted(known))}." if known else "Make runs with `hippa train`."
             raise InputError(f"There is no experiment {name!r} in {store.shown}. {hint}")
         client = store.client()
-        runs = search_all(client, [known[name]])
+        runs = [run for run in search_all(client, [known[name]]) if PART_OF_TAG not in run.data.tags]
     if not runs:
         raise InputError(f"The experiment {name!r} has no runs. Make some with `hippa train`.")
     return name, [_record(client, run) for run in runs]
@@ -65,8 +68,15 @@ def read_config(store: Store, run_id: str) -> tuple[Record, str]:
         with tempfile.TemporaryDirectory() as folder:
             text = Path(client.download_artifacts(run_id, CONFIG_FILE, folder)).read_text(encoding="utf-8")
         experiment = client.get_experiment(run.info.experiment_id).name
-    data = run.data
-    return Record("", experiment, name=run.info.run_name, params=data.params, tags=data.tags), text
+    return Record("", experiment, name=run.info.run_name, params=config_params(run), tags=run.data.tags), text
+
+
+def config_params(run: Run) -> dict[str, str]:
+    """A run's params, less those that its own code logged."""
+    if CONFIG_PARAMS_TAG not in run.data.tags:
+        return run.data.params
+    keys = set(run.data.tags[CONFIG_PARAMS_TAG].split(","))
+    return {key: value for key, value in run.data.params.items() if key in keys}
 
 
 def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "") -> list[Run]:
@@ -86,7 +96,12 @@ def _record(client: MlflowClient, run: Run) -> StoredRun:
     history = cache(partial(_history, client, run.info.run_id))
     info, data = run.info, run.data
     return StoredRun(
-        info.run_name, info.status, params=data.params, tags=data.tags, metrics=data.metrics, history=history
+        info.run_name,
+        info.status,
+        params=config_params(run),
+        tags=data.tags,
+        metrics=data.metrics,
+        history=history,
     )
 
 

@@ -12,11 +12,20 @@ FORMAT_VERSION = "1"
 FILE_NAME = "run.json"
 ARTIFACTS = "artifacts"
 CONFIG_FILE = "config.yaml"
+# The artifacts that hippa stores. What a job's code logs under a name of ours gets this prefix or folder.
+OWN_FILES = frozenset({CONFIG_FILE, "convergence.png", "curve.csv", "map.npz", "traceback.txt"})
+USERS = "user"
+# On a run whose code may log params of its own: the params that are its config's.
+CONFIG_PARAMS_TAG = "hippa.config_params"
+# On a run that a job's code made: the job's token, and the id that the run had before it reached the store.
+PART_OF_TAG = "hippa.part_of"
+OFFLINE_ID_TAG = "hippa.offline_id"
 # The tags that hippa sets, which a user's may not replace.
 OWN_TAGS = frozenset(
     {"attempt", "rerun_of", "run_number", "setting", "sweep", "derived_params", "config_dir", "working_dir"}
     | {"code_digest", "format_version", "git_commit", "threads", "version"}
     | {"added_metrics", "added_metric_styles", "observed_rate", "predicted_rate", "termination", "theory"}
+    | {CONFIG_PARAMS_TAG, PART_OF_TAG, OFFLINE_ID_TAG}
 )
 
 
@@ -40,6 +49,12 @@ class Record:
     ended: int | None = None
     warnings: list[str] = field(default_factory=list)
     error: str = ""
+
+    @property
+    def has_users_parts(self) -> bool:
+        """Whether the job runs code from outside hippa."""
+        targets = (value for key, value in self.params.items() if key.endswith("._target_"))
+        return any(not target.startswith("hippa.") for target in targets)
 
     def closed(self, status: str, error: str = "") -> Self:
         """The same run, ended now with this status."""

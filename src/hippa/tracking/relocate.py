@@ -1,36 +1,63 @@
-"""Repairing a store that was moved or copied. MLflow keeps its artifacts' paths as absolute ones."""
+"""Repairing where a SQLite store looks for its artifacts. MLflow keeps their paths as absolute ones."""
 
 import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-ELSEWHERE = """
-    SELECT experiment_id, artifact_location FROM experiments
-    WHERE artifact_location LIKE 'file:%/artifacts' AND artifact_location != ?
-"""
+SERVED = "mlflow-artifacts:"  # The scheme of artifacts that only the MLflow server itself can find.
+LOCATIONS = "SELECT experiment_id, artifact_location FROM experiments"
 RUNS = """
-    SELECT runs.run_uuid, tags.value IS NOT NULL FROM runs
+    SELECT runs.run_uuid, tags.value IS NOT NULL, runs.status FROM runs
     LEFT JOIN tags ON tags.run_uuid = runs.run_uuid AND tags.key = 'format_version'
     WHERE experiment_id = ?
 """
 
 
+def artifacts_folder(database: Path) -> Path:
+    """Where our runs keep their artifacts. An experiment that a server made has a folder of its own there."""
+    return database.with_name("artifacts")
+
+
 def relocate(database: Path) -> None:
-    """Point our experiments at the `artifacts` folder beside the database, if their files are there.
+    """After a move, point our experiments at the `artifacts` folder beside the database.
 
     An experiment is ours if hippa made a run in it whose files lie in that folder. Others are never changed.
     """
-    folder = database.with_name("artifacts")
-    home = folder.as_uri()
+    home = artifacts_folder(database)
     with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-        for experiment, old in connection.execute(ELSEWHERE, [home]).fetchall():
-            runs = connection.execute(RUNS, [experiment]).fetchall()
-            if not any(is_ours and (folder / run).is_dir() for run, is_ours in runs):
+        for experiment, old in connection.execute(LOCATIONS).fetchall():
+            folders = {"/artifacts": home, f"/artifacts/{experiment}": home / str(experiment)}
+            folder = next((folders[end] for end in folders if str(old).endswith(end)), None)
+            if folder is None or not old.startswith("file:") or old == folder.as_uri():
                 continue
-            connection.execute(
-                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", [home, experiment]
-            )
-            connection.executemany(
-                "UPDATE runs SET artifact_uri = replace(artifact_uri, ?, ?) WHERE run_uuid = ?",
-                [(old, home, run) for run, is_ours in runs if is_ours or (folder / run).is_dir()],
-            )
+            runs = connection.execute(RUNS, [experiment]).fetchall()
+            if any(is_ours and (folder / run).is_dir() for run, is_ours, _ in runs):
+                moved = [run for run, is_ours, _ in runs if is_ours or (folder / run).is_dir()]
+                _point(connection, experiment, moved, old=old, new=folder.as_uri())
+
+
+def adopt(database: Path, experiment_id: str) -> bool:
+    """Give an experiment that a server made a folder beside the database. Returns whether that was safe.
+
+    It is not if a server has stored another program's run, or a finished one of ours, somewhere else.
+    """
+    folder = artifacts_folder(database) / experiment_id
+    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+        runs = connection.execute(RUNS, [experiment_id]).fetchall()
+        if not all(
+            (is_ours and status != "FINISHED") or (folder / run).is_dir() for run, is_ours, status in runs
+        ):
+            return False
+        old = dict(connection.execute(LOCATIONS).fetchall())[int(experiment_id)]
+        _point(connection, experiment_id, [run for run, _, _ in runs], old=old, new=folder.as_uri())
+    return True
+
+
+def _point(connection: sqlite3.Connection, experiment: str, runs: list[str], *, old: str, new: str) -> None:
+    connection.execute(
+        "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", [new, experiment]
+    )
+    connection.executemany(
+        "UPDATE runs SET artifact_uri = replace(artifact_uri, ?, ?) WHERE run_uuid = ?",
+        [(old, new, run) for run in runs],
+    )

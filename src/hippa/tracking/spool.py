@@ -4,12 +4,14 @@ A sweep has one folder in the spool, and holds a lock on it while it lives::
 
     TOKEN/run.json, TOKEN/artifacts/   a job's result, which appears whole
     running/TOKEN/                     a job at work: its run as known so far, and its curve
+    sent/TOKEN                         a mark that stays when the result has been sent and deleted
 
 Jobs only write files there, and the sweep's own process sends them to the store.
 """
 
 import hashlib
 import json
+import os
 import re
 import shutil
 import time
@@ -26,6 +28,7 @@ from hippa.tracking.address import Address
 from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, FILE_NAME, Record
 from hippa.tracking.slurm_queue import queued
 from hippa.utils.atomic import atomic_path
+from hippa.utils.parcel import packed, unpack
 from hippa.utils.passwords import without_password
 from hippa.utils.paths import state_folder
 
@@ -33,6 +36,7 @@ from hippa.utils.paths import state_folder
 LOCK = "sweep.lock"
 SLURM_JOBS = "slurm-jobs.txt"
 RUNNING = "running"
+SENT = "sent"
 # In a running job's folder.
 CURVE = "curve.jsonl"
 OFFLINE_STORE = "offline-store"
@@ -46,13 +50,40 @@ class SweepFolder:
 
     path: Path
 
+    @property
+    def is_in_reach(self) -> bool:
+        """Whether this process can leave a result here. A worker on another disk cannot."""
+        return os.access(self.path, os.W_OK)
+
+    def has_ended(self, token: str) -> bool:
+        """Whether the job has left a result, which may have been sent since."""
+        return (self.path / token).exists() or (self.path / SENT / token).exists()
+
+    def remove_sent(self, token: str) -> None:
+        """Delete a result that is in the store."""
+        (self.path / SENT).mkdir(exist_ok=True)
+        (self.path / SENT / token).touch()
+        (self.path / token / FILE_NAME).unlink()
+        shutil.rmtree(self.path / token)
+
+    def parcel(self, token: str) -> bytes:
+        """The job's result, for `receive` on another machine."""
+        return packed(self.path / token)
+
+    def receive(self, token: str, parcel: bytes) -> None:
+        """Publish a result that came back with its job."""
+        if not self.has_ended(token):
+            with atomic_path(self.path / token) as scratch:
+                unpack(parcel, scratch)
+
     def running(self, token: str) -> Path:
         """Where a job keeps its files while it works."""
         return self.path / RUNNING / token
 
     def running_tokens(self) -> list[str]:
         """The jobs that have started and not ended."""
-        return sorted(path.parent.name for path in self.path.glob(f"{RUNNING}/*/{FILE_NAME}"))
+        tokens = (path.parent.name for path in self.path.glob(f"{RUNNING}/*/{FILE_NAME}"))
+        return sorted(token for token in tokens if not self.has_ended(token))
 
     def result_tokens(self) -> list[str]:
         """The jobs whose results have not been sent."""
@@ -92,7 +123,7 @@ class SweepFolder:
 
     def fail(self, record: Record, status: str, summary: str, details: str = "") -> None:
         """Leave a result with this status and what there is of the curve, unless the job left its own."""
-        if not (self.path / record.token).exists():
+        if not self.has_ended(record.token):
             record = self.progress(record.token) or record
             with self.result(record.token) as folder:
                 record.closed(status, without_password(summary)).write(folder)

@@ -16,8 +16,11 @@ from sqlalchemy.exc import SQLAlchemyError
 from hippa.errors import InputError
 from hippa.tracking import view
 from hippa.tracking.address import Address, sqlite_uri
+from hippa.tracking.artifact_place import require_artifact_place
+from hippa.tracking.client import OwnClient
 from hippa.tracking.faults import explain
-from hippa.tracking.relocate import relocate
+from hippa.tracking.record import PART_OF_TAG
+from hippa.tracking.relocate import artifacts_folder, relocate
 from hippa.utils.atomic import PARTIAL, atomic_path
 
 UI_PORT = 5000  # MLflow's own default.
@@ -42,7 +45,7 @@ class Store(Address):
         """MLflow's client for this store."""
         if self._client is None:
             self.require_reachable()
-            client = MlflowClient(self.uri)
+            client = OwnClient(self.uri)
             if self.database is not None:
                 with suppress(sqlite3.OperationalError):  # A read-only copy can still be reported on.
                     relocate(self.database)
@@ -78,6 +81,8 @@ class Store(Address):
                 f"The experiment {name!r} is deleted. Set tracking.experiment to another name, "
                 f"or restore it with `mlflow experiments restore -x {experiment.experiment_id}`."
             )
+        with self.explained():
+            require_artifact_place(experiment, self)
         return experiment.experiment_id
 
     def latest_experiment(self) -> str:
@@ -85,6 +90,9 @@ class Store(Address):
         with self.explained():
             if experiments := list(self.experiments().values()):
                 for run in self.client().search_runs(experiments, max_results=1):
+                    if PART_OF_TAG in run.data.tags:  # A job's code made it, perhaps in another experiment.
+                        query = f"tags.attempt = '{run.data.tags[PART_OF_TAG]}'"
+                        run = next(iter(self.client().search_runs(experiments, query)), run)
                     return run.info.experiment_id
         raise InputError(f"There are no runs in {self.shown} yet. Make some with `hippa train`.")
 
@@ -99,7 +107,7 @@ class Store(Address):
 
     def _create_experiment(self, name: str) -> Experiment:
         client = self.client()
-        artifacts = self.database.with_name("artifacts").as_uri() if self.database else None
+        artifacts = artifacts_folder(self.database).as_uri() if self.database else None
         try:
             return client.get_experiment(client.create_experiment(name, artifacts))
         except MlflowException:  # On a server another sweep may have come first.
@@ -117,5 +125,5 @@ class Store(Address):
         with atomic_path(self.database) as scratch:
             from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
-            store = SqlAlchemyStore(sqlite_uri(scratch), self.database.with_name("artifacts").as_uri())
+            store = SqlAlchemyStore(sqlite_uri(scratch), artifacts_folder(self.database).as_uri())
             store.engine.dispose()  # Windows cannot rename a file that is open.

@@ -7,10 +7,12 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
 from hippa.errors import InputError
+from hippa.tracking.relocate import artifacts_folder
 from hippa.tracking.store import UI_PORT, Store
 from hippa.tracking.view import has_view
 
@@ -28,6 +30,9 @@ def serve(store: Store, port: int | None = None) -> None:
         return
     port = _free_port(port)
     command = [sys.executable, "-m", "mlflow", "server", f"--host={HOST}", f"--port={port}", "--workers=1"]
+    # By default the server would store artifacts in its working directory, which does not outlast it.
+    artifacts = (artifacts_folder(store.database) if store.database else Path.cwd() / "mlruns").as_uri()
+    command += [f"--default-artifact-root={artifacts}", f"--artifacts-destination={artifacts}"]
     # The URI may hold a password, which any user could read from a command line.
     environment = os.environ | {"MLFLOW_BACKEND_STORE_URI": store.uri}
     environment["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"

@@ -12,10 +12,11 @@ from mlflow.exceptions import MlflowException
 
 from hippa.errors import InputError, warn
 from hippa.tracking import view
+from hippa.tracking.offline import copy_offline_logs
 from hippa.tracking.reader import search_all
-from hippa.tracking.record import FILE_NAME, Record
-from hippa.tracking.run import Point, close_run, find_run, log_dataset, log_progress, log_tags, open_run
-from hippa.tracking.spool import RUN_ID, RUN_WANTED, Spool, SweepFolder
+from hippa.tracking.record import ARTIFACTS, Record
+from hippa.tracking.run import Point, close_children, find_runs, log_dataset, log_progress, log_tags, open_run
+from hippa.tracking.spool import OFFLINE_STORE, RUN_ID, RUN_WANTED, Spool, SweepFolder
 from hippa.tracking.store import Store
 from hippa.utils.atomic import write_files
 
@@ -23,6 +24,9 @@ from hippa.utils.atomic import write_files
 RETRY_SECONDS = 30
 # A job's curve is sent this often. A job that ends sooner is sent once, whole.
 LIVE_SECONDS = 1.0
+# A result that fails this often, at a store that still answers, counts as rejected.
+ATTEMPTS = 3
+SWEEP_DIED = "The sweep's own process died while this job ran."
 
 
 @dataclass
@@ -31,6 +35,8 @@ class _Upload:
 
     run_id: str | None = None
     may_exist: bool = False  # The store may have made the run though its answer was lost.
+    may_have_twin: bool = False  # A request to make it failed, and may yet have arrived.
+    failures: int = 0
     points: set[Point] = field(default_factory=set)
     rows: int = -1
     due: float = field(default_factory=lambda: time.monotonic() + LIVE_SECONDS)
@@ -50,7 +56,6 @@ class RunUploader:
         self.experiment_id = cache(store.open_experiment)
         self.trouble = ""
         self._uploads: dict[str, _Upload] = defaultdict(lambda: _Upload(may_exist=is_recovery))
-        self._rejected: set[str] = set()
         self._next_numbers: dict[str, int] = {}
         self._retry_at = 0.0
 
@@ -68,10 +73,10 @@ class RunUploader:
                 with self._tolerating_failure(record):
                     log_progress(self.store.client(), self._run_id(record), record, upload.points)
                     upload.rows = len(record.curve)
-            if is_waiting:
-                ids = f"{self.experiment_id(record.experiment)} {upload.run_id}" if upload.rows >= 0 else ""
+            is_open = upload.run_id is not None and upload.rows >= 0
+            if is_waiting and (is_open or not self.may_send(token)):
                 with suppress(OSError):  # The job then stops waiting by itself.
-                    write_files(job_folder, {RUN_ID: ids.encode()})
+                    write_files(job_folder, {RUN_ID: str(upload.run_id).encode() if is_open else b""})
 
     def send_result(self, record: Record) -> None:
         """Send a result and delete it, unless the store fails or has just failed."""
@@ -79,31 +84,37 @@ class RunUploader:
             with self._tolerating_failure(record):
                 self._close(record)
                 del self._uploads[record.token]
-                (self.folder.path / record.token / FILE_NAME).unlink()
-                shutil.rmtree(self.folder.path / record.token)
+                self.folder.remove_sent(record.token)
 
     def send_all(self) -> int:
-        """Try every waiting result once more, and return how many still wait."""
-        self._retry_at, self._rejected = 0.0, set()
-        for token in self.folder.result_tokens():
-            try:
-                self.send_result(Record.read(self.folder.path / token))
-            except InputError as damaged:
-                self.trouble = str(damaged)
+        """Try every waiting result anew, and return how many still wait."""
+        for upload in self._uploads.values():
+            upload.failures = 0
+        self._retry_at = 0.0
+        for _ in range(ATTEMPTS):
+            for token in self.folder.result_tokens():
+                try:
+                    self.send_result(Record.read(self.folder.path / token))
+                except InputError as damaged:
+                    self.trouble = str(damaged)
         return len(self.folder.result_tokens())
 
     def may_send(self, token: str) -> bool:
         """Not soon after the store failed, and not if it rejected this very result."""
-        return time.monotonic() >= self._retry_at and token not in self._rejected
+        return time.monotonic() >= self._retry_at and self._uploads[token].failures < ATTEMPTS
 
     def _run_id(self, record: Record) -> str:
         """Creates the run if it has none. All of the record's tags are then on it."""
         upload, client = self._uploads[record.token], self.store.client()
         experiment_id = self.experiment_id(record.experiment)
         if upload.run_id is None:
-            run_id = find_run(client, experiment_id, record) if upload.may_exist else None
-            upload.may_exist = True
-            run_id = run_id or open_run(client, experiment_id, record, self._next_colour(experiment_id))
+            found = find_runs(client, experiment_id, record) if upload.may_exist else []
+            upload.may_have_twin, upload.may_exist = upload.may_exist, True
+            run_id = (
+                found[0]
+                if found
+                else open_run(client, experiment_id, record, self._next_colour(experiment_id))
+            )
             log_dataset(client, run_id, record)
             upload.run_id = run_id
         return upload.run_id
@@ -120,35 +131,59 @@ class RunUploader:
         try:
             run_id = self._run_id(record)
             if was_open:
-                log_tags(client, run_id, record.tags)
-            close_run(client, run_id, record, self.folder.path / record.token, upload.points)
+                log_tags(client, run_id, record)
+            self._log_result(run_id, record)
+            # The status comes last, so a FINISHED run is whole.
+            client.set_terminated(run_id, record.status, record.ended)
         except MlflowException as error:
             was_deleted = (
                 was_open
                 and error.error_code in ("INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST")
-                and find_run(client, self.experiment_id(record.experiment), record) is None
+                and upload.run_id is not None
+                and upload.run_id not in find_runs(client, self.experiment_id(record.experiment), record)
             )
             if not was_deleted:
                 raise
             self._uploads[record.token] = _Upload()  # Its result gets a new run.
             self._close(record)
 
+    def _log_result(self, run_id: str, record: Record) -> None:
+        client, upload, folder = (
+            self.store.client(),
+            self._uploads[record.token],
+            self.folder.path / record.token,
+        )
+        experiment_id = self.experiment_id(record.experiment)
+        log_progress(client, run_id, record, upload.points)
+        if (folder / OFFLINE_STORE).is_dir():
+            copy_offline_logs(client, run_id, folder / OFFLINE_STORE, experiment_id=self.experiment_id)
+        client.log_artifacts(run_id, str(folder / ARTIFACTS))
+        if record.has_users_parts:
+            # A job that finished has itself ended the runs that it made in other experiments.
+            searched = [experiment_id] if record.status == "FINISHED" else self.store.experiments().values()
+            close_children(client, run_id, record, list(searched))
+        if upload.may_have_twin:
+            for twin in set(find_runs(client, experiment_id, record)) - {run_id}:
+                client.set_terminated(twin, "KILLED")
+                client.delete_run(twin)
+
     @contextmanager
     def _tolerating_failure(self, record: Record) -> Iterator[None]:
-        """A store that still answers has rejected this run alone, and the others go on."""
+        """A store that still answers has failed this run alone, and the others go on."""
         try:
             with self.store.explained():
                 yield
         except InputError as error:
-            self.trouble = str(error)
+            self.trouble, upload = str(error), self._uploads[record.token]
             if not self._store_answers():
                 self._retry_at = time.monotonic() + RETRY_SECONDS
-            elif record.status != "RUNNING":
-                self._rejected.add(record.token)
+                return
+            upload.failures += 1
+            if upload.failures == ATTEMPTS and record.status != "RUNNING":
                 self.trouble = f"The run {record.name[:80]!r} was rejected. {error}"
-                if run_id := self._uploads[record.token].run_id:
+                if upload.run_id is not None:
                     with suppress(InputError), self.store.explained():
-                        self.store.client().set_terminated(run_id, "FAILED")
+                        self.store.client().set_terminated(upload.run_id, "FAILED")
 
     def _store_answers(self) -> bool:
         with suppress(InputError), self.store.explained():
@@ -158,12 +193,17 @@ class RunUploader:
         return False
 
 
-def recover(store: Store, spool: Spool) -> None:
-    """Send what dead sweeps left, and close their runs. A live sweep is never touched."""
+def recover(store: Store, spool: Spool) -> list[Record]:
+    """Send what dead sweeps left, close their runs, and return the results that still wait.
+
+    A live sweep is never touched.
+    """
+    waiting = []
     for folder in spool.dead_sweeps():
-        results = len(folder.result_tokens())
+        results, running_jobs = len(folder.result_tokens()), len(folder.running_tokens())
         uploader = RunUploader(store, folder, is_recovery=True)
         try:
+            folder.fail_running("KILLED", SWEEP_DIED)
             if uploader.send_all():
                 raise InputError(uploader.trouble)
             with store.explained():
@@ -173,7 +213,12 @@ def recover(store: Store, spool: Spool) -> None:
                     store.client().set_terminated(run.info.run_id, "KILLED")
         except InputError as error:
             warn(f"results still wait in {folder.path}. {error}")
+            for token in folder.result_tokens():
+                with suppress(InputError):  # It is damaged.
+                    waiting.append(Record.read(folder.path / token))
             continue
         shutil.rmtree(folder.path, ignore_errors=True)
-        if results or runs:
-            print(f"From an earlier sweep: sent {results} result(s), closed {len(runs)} run(s).")
+        closed = running_jobs + len(runs)
+        if results or closed:
+            print(f"From an earlier sweep: sent {results} result(s), closed {closed} run(s).")
+    return waiting

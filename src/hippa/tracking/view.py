@@ -53,7 +53,7 @@ def has_view(client: MlflowClient, experiment_id: str) -> bool:
 
 def next_run_number(client: MlflowClient, experiment_id: str) -> int:
     """Colours go on from one command to the next, so that single runs differ too."""
-    runs = client.search_runs([experiment_id], max_results=RECENT_RUNS)
+    runs = client.search_runs([experiment_id], f"tags.{NUMBER_TAG} LIKE '%'", max_results=RECENT_RUNS)
     numbers = [run.data.tags.get(NUMBER_TAG, "") for run in runs]
     return max((int(number) + 1 for number in numbers if number.isdecimal()), default=0)
 

@@ -1,0 +1,135 @@
+"""Taking a run's metrics, in such a way that no metric can change the training or another metric."""
+
+import time
+from collections.abc import Callable
+from copy import deepcopy
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hippa.data.pairs import Dataset, Pairs
+from hippa.errors import InputError, summary_of
+from hippa.experiment.job_state import without_side_effects
+from hippa.maps import Map
+from hippa.metrics import Fit, Metric
+from hippa.models.base import Task
+from hippa.utils.generators import GeneratorStates, drawing_from, seeded_states
+
+Row = dict[str, float]
+
+
+class Judge:
+    """Our metrics share one `Fit`. Each of a user's gets copies, and the same random draws each time."""
+
+    def __init__(
+        self, data: Dataset, task: Task, *, ours: list[Metric], users: list[Metric], seed: int
+    ) -> None:
+        self._data, self._task, self._ours, self._users = data, task, ours, users
+        self.users_names = {metric.name for metric in users}
+        self._draws = seeded_states(seed)
+        self._users_seconds = 0.0
+        clean = data.test if data.truth is None else data.train
+        dtype = task.start.cpu().numpy().dtype
+        self._clean = Pairs(clean.source.astype(dtype), clean.target.astype(dtype)) if clean else None
+
+    def value_at(self, x: Tensor) -> float:
+        """The training objective."""
+        return self._task.problem.evaluate(x).value
+
+    def fit(self, x: Tensor) -> Fit | None:
+        """The map at this point, or None if there are no clean pairs to judge it on."""
+        if self._clean is None:
+            return None
+        make_map = partial(self._task.to_map, x)
+        return _SeededFit(make_map, self._data, self._clean, self._objective, draws=self._draws)
+
+    def measure(self, fit: Fit | None, *, cheap: bool, with_users: bool = True) -> Row:
+        """The metrics that are cheap, or else the others."""
+        if fit is None:
+            return {}
+        with np.errstate(all="ignore"):  # A solve that is blowing up has its own message.
+            row = {metric.name: _measured(metric, fit) for metric in self._ours if metric.is_cheap == cheap}
+            for metric in self._users:
+                if with_users and bool(metric.is_cheap) == cheap:
+                    started = time.perf_counter()
+                    with without_side_effects(self._draws):
+                        row[metric.name] = _measured(metric, _CopiedFit(fit, self._objective))
+                    self._users_seconds += time.perf_counter() - started
+        return row
+
+    def take_users_seconds(self) -> float:
+        """The time that a user's metrics have taken since the last call."""
+        seconds, self._users_seconds = self._users_seconds, 0.0
+        return seconds
+
+    def _objective(self, residuals: np.ndarray) -> float:
+        return float(self._task.objective(torch.from_numpy(residuals).to(self._task.start)))
+
+
+class _SeededFit(Fit):
+    """A network may draw random numbers even in evaluation mode."""
+
+    def __init__(
+        self,
+        make_map: Callable[[], Map],
+        data: Dataset,
+        clean: Pairs,
+        objective: Callable[[np.ndarray], float],
+        *,
+        draws: GeneratorStates,
+    ) -> None:
+        super().__init__(make_map, data, clean, objective)
+        self._draws = draws
+
+    @cached_property
+    def prediction(self) -> np.ndarray:
+        with drawing_from(self._draws):
+            return self.map(self.source)
+
+
+class _CopiedFit(Fit):
+    """Each attribute is copied on first use, so a metric pays only for those that it reads."""
+
+    def __init__(self, shared: Fit, objective: Callable[[np.ndarray], float]) -> None:
+        self._shared, self._objective = shared, objective
+
+    @cached_property
+    def source(self) -> np.ndarray:  # type: ignore[override]
+        return self._shared.source.copy()
+
+    @cached_property
+    def target(self) -> np.ndarray:  # type: ignore[override]
+        return self._shared.target.copy()
+
+    @cached_property
+    def data(self) -> Dataset:  # type: ignore[override]
+        return deepcopy(self._shared.data)
+
+    @cached_property
+    def prediction(self) -> np.ndarray:
+        return self._shared.prediction.copy()
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self._shared.residuals.copy()
+
+    @cached_property
+    def map(self) -> Map:
+        shared = self._shared.map
+        try:
+            return deepcopy(shared)
+        except Exception as error:
+            raise InputError(
+                f"fit.map is a copy of the model, and this one cannot be copied ({summary_of(error)}). "
+                "Use fit.prediction."
+            ) from error
+
+
+def _measured(metric: Metric, fit: Fit) -> float:
+    try:
+        value = metric.measure(fit)
+        return float(value.detach() if isinstance(value, Tensor) else value)
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
+        raise InputError(f"The metric {metric.name} gave no single number: {summary_of(error)}") from error

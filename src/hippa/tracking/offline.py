@@ -1,0 +1,80 @@
+"""Copying to the store what a job's own code logged while it could not reach the store."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Run, RunTag, ViewType
+from mlflow.store.tracking.file_store import FileStore
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID
+
+from hippa.tracking.reader import search_all
+from hippa.tracking.record import ARTIFACTS, OFFLINE_ID_TAG, OWN_TAGS, PART_OF_TAG
+from hippa.tracking.run import log_params
+from hippa.utils.environment import environment
+
+MAX_RUNS = 50_000  # The most that MLflow gives in one answer.
+
+
+def copy_offline_logs(
+    client: MlflowClient, run_id: str, folder: Path, *, experiment_id: Callable[[str], str]
+) -> None:
+    """Add to the job's run what was logged to it, and give it its children. It may be repeated.
+
+    `folder` is the job's own store, and `experiment_id` opens an experiment by its name.
+    """
+    with environment(MLFLOW_ALLOW_FILE_STORE="true"):
+        offline = FileStore(folder.as_uri())
+    names = {experiment.experiment_id: experiment.name for experiment in offline.search_experiments()}
+    runs = offline.search_runs(list(names), "", ViewType.ACTIVE_ONLY, MAX_RUNS, ["start_time ASC"])
+    parents = {run.info.run_id: run.data.tags.get(MLFLOW_PARENT_RUN_ID) for run in runs}
+
+    def depth(offline_id: str | None) -> int:
+        return 1 + depth(parents[offline_id]) if offline_id in parents else 0
+
+    copies: dict[str | None, str] = {}
+    for run in sorted(runs, key=lambda run: depth(run.info.run_id)):
+        info, is_child = run.info, PART_OF_TAG in run.data.tags
+        copy_id = run_id
+        if is_child:
+            parent_id = copies.get(parents[info.run_id], run_id)
+            copy_id = _open_child(client, run, experiment_id(names[info.experiment_id]), parent_id)
+        copies[info.run_id] = copy_id
+        _copy_contents(client, copy_id, offline, run)
+        _copy_files(client, copy_id, offline, run, folder / info.experiment_id)
+        if is_child and info.status != "RUNNING":
+            client.set_terminated(copy_id, info.status, info.end_time)
+
+
+def _open_child(client: MlflowClient, run: Run, experiment_id: str, parent_id: str) -> str:
+    if found := search_all(client, [experiment_id], f"tags.`{OFFLINE_ID_TAG}` = '{run.info.run_id}'"):
+        return found[0].info.run_id
+    tags = run.data.tags | {MLFLOW_PARENT_RUN_ID: parent_id, OFFLINE_ID_TAG: run.info.run_id}
+    return client.create_run(experiment_id, run.info.start_time, tags).info.run_id
+
+
+def _copy_contents(client: MlflowClient, run_id: str, offline: FileStore, run: Run) -> None:
+    metrics = [
+        Metric(key, point.value, point.timestamp, point.step)
+        for key in run.data.metrics
+        for point in offline.get_metric_history(run.info.run_id, key)
+    ]
+    tags = [
+        RunTag(key, value)
+        for key, value in run.data.tags.items()
+        if not key.startswith("mlflow.") and key not in OWN_TAGS
+    ]
+    client.log_batch(run_id, metrics, tags=tags)
+    log_params(client, run_id, run.data.params)
+    if datasets := offline.get_run(run.info.run_id).inputs.dataset_inputs:
+        client.log_inputs(run_id, datasets)
+
+
+def _copy_files(client: MlflowClient, run_id: str, offline: FileStore, run: Run, experiment: Path) -> None:
+    """A logged model becomes a folder of the run's artifacts, where `runs:/ID/NAME` finds it."""
+    client.log_artifacts(run_id, str(experiment / run.info.run_id / ARTIFACTS))
+    outputs = offline.get_run(run.info.run_id).outputs
+    for output in outputs.model_outputs if outputs else []:
+        model = offline.get_logged_model(output.model_id)
+        files = experiment.parent / model.experiment_id / FileStore.MODELS_FOLDER_NAME / model.model_id
+        client.log_artifacts(run_id, str(files / ARTIFACTS), model.name)

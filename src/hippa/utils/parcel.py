@@ -1,0 +1,23 @@
+"""A folder as bytes, for machines that share no disk."""
+
+import io
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+
+
+def packed(folder: Path, paths: Iterable[Path] | None = None) -> bytes:
+    """A zip archive of these files in the folder, or else of all that it holds."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", strict_timestamps=False) as archive:
+        for path in sorted(folder.rglob("*")) if paths is None else paths:
+            if path.is_file() or path.is_dir():
+                archive.write(path, path.relative_to(folder))
+    return buffer.getvalue()
+
+
+def unpack(parcel: bytes, folder: Path) -> None:
+    """Add what was packed to the folder."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with zipfile.ZipFile(io.BytesIO(parcel)) as archive:
+        archive.extractall(folder)
