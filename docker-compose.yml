@@ -38,7 +38,8 @@ services:
       PGPASSWORD: ${POSTGRES_PASSWORD:?put one in .env, as docs/team.md shows}
       MLFLOW_HOST: 0.0.0.0  # inside the container; `ports` decides who can reach it
       MLFLOW_PORT: "5000"
-      MLFLOW_SERVER_ALLOWED_HOSTS: localhost:*,127.0.0.1:*,${SERVER_NAME:-mlflow},${SERVER_NAME:-mlflow}:*
+      # MLflow matches 10.* and its kin with addresses alone, and never with a name such as 10.example.org.
+      MLFLOW_SERVER_ALLOWED_HOSTS: localhost:*,127.0.0.1:*,10.*,172.*,192.168.*,${SERVER_NAME:-mlflow},${SERVER_NAME:-mlflow}:*
       MLFLOW_SERVER_CORS_ALLOWED_ORIGINS: ${SERVER_ORIGIN:-}
       MLFLOW_FLASK_SERVER_SECRET_KEY: ${SECRET_KEY:-}
       MLFLOW_AUTH_CONFIG_PATH: auth.ini

@@ -12,7 +12,8 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from hippa.cli import main
-from hippa.tracking import active_run, view
+from hippa.tracking import view
+from hippa.tracking.job_log import JobLog
 from hippa.tracking.store import Store
 from processes import BIN, TINY, run_hippa, runs_in, scripted, started, statuses, until, waiting
 
@@ -64,9 +65,7 @@ def test_a_users_part_is_seeded_logs_to_its_own_run_and_leaves_nothing_behind(tm
     words = ["-m", "-cd", "mine", "optimizer=nosy", "seed=0,1,0", f"tracking.uri={uri}", *TINY]
     assert run_hippa(tmp_path, "train", *words, "hydra.launcher.n_jobs=1")[0] == 0
     assert main(["train", *words, "hydra/launcher=basic"]) == 0
-    monkeypatch.setattr(
-        active_run, "_ask_for_run", lambda folder: []
-    )  # As on a node with no route to the store.
+    monkeypatch.setattr(JobLog, "ask_for_run", lambda log: "")  # As when the store has gone down.
     assert main(["train", *words, "hydra/launcher=basic"]) == 0
     runs = runs_in(uri)
     assert statuses(uri) == {"FINISHED": 9}

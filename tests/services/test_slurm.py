@@ -117,6 +117,24 @@ def test_a_killed_worker_or_a_cancelled_task_costs_only_its_cells(cluster, tmp_p
     assert statuses() == {"FINISHED": 1, "FAILED": 2}, output
 
 
+def test_a_requeued_task_runs_only_the_jobs_that_had_not_ended(cluster, tmp_path):
+    def start_at_once():
+        subprocess.run(
+            [*cluster, "scontrol", "update", f"jobid={task}", "starttime=now"], capture_output=True
+        )
+        return len(waiting(tmp_path)) == 2
+
+    with on(cluster, tmp_path, *scripted(tmp_path, "none,wait")) as process:
+        until(lambda: waiting(tmp_path) and statuses() == {"FINISHED": 1, "RUNNING": 1})
+        (task,) = queue(cluster)
+        subprocess.run([*cluster, "scontrol", "requeue", task], check=True)
+        until(start_at_once, seconds=300)
+        (tmp_path / "go").touch()
+        output = process.communicate(timeout=120)[0]
+    assert process.returncode == 0, output
+    assert statuses() == {"FINISHED": 2}
+
+
 def test_ctrl_c_cancels_the_tasks(cluster, tmp_path):
     with on(cluster, tmp_path, *scripted(tmp_path, "none,wait")) as process:
         until(lambda: waiting(tmp_path) and statuses()["FINISHED"] == 1)

@@ -111,6 +111,8 @@ def test_a_parallel_sweep_and_its_report(tmp_path, postgres):
         assert statuses(uri) == {"FINISHED": 8}
         assert len(Store(uri).client().list_artifacts(runs_in(uri)[0].info.run_id)) == 4
         assert run_hippa(tmp_path, "report", "--tracking-uri", uri)[0] == 0
+        hosts = {"192.168.1.5:5000": 200, "10.0.0.7:5000": 200, "172.20.1.1": 200, "10.example.org:5000": 403}
+        assert {host: requests.get(uri, headers={"Host": host}).status_code for host in hosts} == hosts
     assert "8 finished" in (tmp_path / "report/index.html").read_text()
     assert len(list((tmp_path / "volume/artifacts").rglob("map.npz"))) == 8
 
@@ -167,10 +169,11 @@ def test_a_user_who_may_only_read_is_told_so_before_any_work(tmp_path, postgres)
     assert "wait" not in results[1][1]
 
 
-def test_postgresql_takes_a_long_name(tmp_path, postgres):
+def test_postgresql_takes_a_long_name_param_and_tag(tmp_path, postgres):
     uri = f"postgresql+psycopg2://mlflow:{quote(PASSWORD, safe='')}@127.0.0.1:{postgres}/mlflow"
     names = f"tracking.run_name={'long' * 75},short"
-    code, output = run_hippa(tmp_path, "train", "-m", f"tracking.uri='{uri}'", names, *TINY)
+    odd = f"+note={'x' * 7000}", f"+tracking.tags.long={'y' * 9000}"
+    code, output = run_hippa(tmp_path, "train", "-m", f"tracking.uri='{uri}'", names, *odd, *TINY)
     assert code == 0, output
     runs = runs_in(uri)
     assert sorted(len(run.info.run_name) for run in runs) == [5, 250]

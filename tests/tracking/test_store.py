@@ -22,9 +22,10 @@ def test_a_password_is_never_shown():
     assert Store("http://me:secret@127.0.0.1:9").charts_link("1").startswith("http://127.0.0.1:9/#/")
 
 
-def test_a_plain_folder_is_refused():
+@pytest.mark.parametrize("uri", ["./mlruns", "C:/runs", "localhost:5000", "databricks-runs"])
+def test_a_plain_folder_is_refused(uri):
     with pytest.raises(InputError, match="sqlite"):
-        Store("./mlruns")
+        Store(uri)
 
 
 def test_slurm_refuses_sqlite_that_nodes_share(tmp_path, monkeypatch):
@@ -35,7 +36,16 @@ def test_slurm_refuses_sqlite_that_nodes_share(tmp_path, monkeypatch):
         slurm.Slurm({"max_jobs": 1, "cells_per_job": 1}, Path("/home/my lab/mlruns/mlflow.db"))
 
 
-@pytest.mark.parametrize("uri", ["databricks", "databricks://profile", "mysql+pymysql://127.0.0.1/runs"])
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "databricks",
+        "databricks-uc",
+        "databricks://profile",
+        "mysql+pymysql://127.0.0.1/runs",
+        "arn:aws:sagemaker:region:0:mlflow-tracking-server/name",
+    ],
+)
 def test_what_mlflow_accepts_is_passed_on_as_it_is(uri):
     assert (Store(uri).uri, Store(uri).database) == (uri, None)
 

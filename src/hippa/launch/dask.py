@@ -1,5 +1,6 @@
 """`hydra/launcher=dask`: jobs on a Dask cluster, whose workers need neither our disk nor the store."""
 
+import logging
 import os
 import pickle
 import uuid
@@ -93,6 +94,8 @@ class Dask:
     def _connect(self) -> Any:
         from distributed import Client
 
+        # It logs tracebacks when it loses the scheduler, which we report ourselves.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:
             client = Client(self._address, timeout=self._timeout, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -101,15 +104,17 @@ class Dask:
                 "Start it with `dask scheduler`, or check hydra.launcher.address."
             ) from error
         try:
-            # A task, since that also makes an adaptive cluster start a worker.
-            client.submit(int, pure=False).result(timeout=self._timeout)
+            if (
+                not client.nthreads()
+            ):  # Wait with a task, since that makes an adaptive cluster start a worker.
+                client.submit(int, pure=False).result(timeout=self._timeout)
             client.run(_require_hippa())
             client.run_on_scheduler(_require_hippa())
         except Exception as error:
             client.close()
             if isinstance(error, TimeoutError):
                 raise InputError(
-                    f"The Dask scheduler {self._address} has no free worker. "
+                    f"The Dask scheduler {self._address} has no worker. "
                     f"Start one with `dask worker {self._address}`, or raise hydra.launcher.timeout."
                 ) from error
             raise InputError(

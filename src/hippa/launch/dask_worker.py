@@ -56,6 +56,7 @@ class _Workspace:
 
 
 _workspaces: dict[str, _Workspace] = {}
+_departed: set[str] = set()  # The sweeps that have ended. Calls of theirs may still be queued here.
 _lock = threading.RLock()
 
 
@@ -70,12 +71,21 @@ def work(index: int, call: bytes, visit: Visit, parcels: Mapping[str, bytes]) ->
         return index, guard.call(call)
 
 
-def leave(name: str, *, only_if_idle: bool = False) -> None:
-    """End the children of the sweep of that name, and delete its files."""
+def leave(name: str) -> None:
+    """End the jobs of the sweep of that name, and start no more."""
     with _lock:
-        if name not in _workspaces or (only_if_idle and _workspaces[name].busy):
-            return
-        workspace = _workspaces.pop(name)
+        _departed.add(name)
+        _clear(name)
+
+
+def _clear_if_idle(name: str) -> None:
+    with _lock:
+        if name in _workspaces and not _workspaces[name].busy:
+            _clear(name)
+
+
+def _clear(name: str) -> None:
+    if (workspace := _workspaces.pop(name, None)) is not None:
         for guard in workspace.busy:
             guard.kill()
         for guard in workspace.idle:
@@ -88,6 +98,8 @@ def leave(name: str, *, only_if_idle: bool = False) -> None:
 @contextmanager
 def _guard_for(visit: Visit, parcels: Mapping[str, bytes]) -> Iterator[Guard]:
     with _lock:
+        if visit.name in _departed:
+            raise InputError("Its sweep has ended.")
         workspace = _workspaces[visit.name] = _workspaces.get(visit.name) or _Workspace(visit)
         workspace.receive(parcels)
         guard = workspace.idle.pop() if workspace.idle else Guard(workspace.setup)
@@ -107,7 +119,7 @@ def _guard_for(visit: Visit, parcels: Mapping[str, bytes]) -> Iterator[Guard]:
 def _leave_later(workspace: _Workspace, name: str) -> None:
     if workspace.timer is not None:
         workspace.timer.cancel()
-    workspace.timer = threading.Timer(IDLE_SECONDS, leave, [name], {"only_if_idle": True})
+    workspace.timer = threading.Timer(IDLE_SECONDS, _clear_if_idle, [name])
     workspace.timer.daemon = True
     workspace.timer.start()
 
@@ -117,6 +129,5 @@ def _move_in(places: tuple[Path, str]) -> None:
     folder, working_dir = places
     make_importable(folder / CODE)
     inputs.copies = folder / INPUTS
-    tempfile.tempdir = str(folder)  # So that a job that is killed leaves nothing behind.
     with suppress(OSError):  # Where the worker has no such folder, jobs run in its own.
         os.chdir(working_dir)

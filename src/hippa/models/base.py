@@ -118,9 +118,7 @@ class Task:
     sampler: Sampler | None = None  # For mini-batches.
     uses_data_start: bool = False  # Whether it begins at the data set's own first map.
     warnings: list[str] = field(default_factory=list)
-    reset: Callable[[], None] | None = (
-        None  # Undoes the training, where that changes a user's own object.
-    )
+    reset: Callable[[], None] | None = None  # Undoes the training, where that changes a user's own object.
 
     @classmethod
     def of(

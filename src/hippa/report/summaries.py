@@ -49,7 +49,8 @@ def summary(study: Study) -> Table:
         for metric in metrics:
             row |= {metric: Spread.of(cell.values(metric).values()), f"{metric} (paper)": paper.get(metric)}
         rows.append(row)
-    return Table("summary", "Every setting", SPREAD_NOTE + _agreement(study, *fits), rows)
+    note = SPREAD_NOTE + _without_value(study, *fits, *study.added_styles) + _agreement(study, *fits)
+    return Table("summary", "Every setting", note, rows)
 
 
 def by_ratio(study: Study, metric: str) -> Table:
@@ -67,7 +68,8 @@ def by_ratio(study: Study, metric: str) -> Table:
         if any(cell.values(metric) for cell in cells):
             rows.append(row)
     title = f"By corruption ratio: {study.label_of(metric)}"
-    return Table(f"{metric}_by_ratio", title, SPREAD_NOTE + _agreement(study, metric), rows)
+    note = SPREAD_NOTE + _without_value(study, metric) + _agreement(study, metric)
+    return Table(f"{metric}_by_ratio", title, note, rows)
 
 
 def cost_to_target(study: Study) -> Table:
@@ -159,6 +161,16 @@ def _standing(study: Study, cell: Cell, metric: str) -> tuple[float, float]:
     sign = -1 if study.higher_is_better(metric) else 1
     fits = [sign * value for value in cell.values(metric).values()]
     return median(costs or [math.inf]), median(fits or [math.inf])
+
+
+def _without_value(study: Study, *metrics: str) -> str:
+    finished = [run for cell in study.cells for run in cell.finished.values()]
+    counts = {metric: sum(math.isnan(run.metrics.get(metric, 0)) for run in finished) for metric in metrics}
+    return "".join(
+        f" {metric} ended as NaN in {count} of {len(finished)} runs, which its means leave out."
+        for metric, count in counts.items()
+        if count
+    )
 
 
 def _reached(cell: Cell) -> str | None:

@@ -121,7 +121,7 @@ def solve(
     observer: Observer | None = None,
     max_evals: float = math.inf,
     max_seconds: float = math.inf,
-    excused_seconds: Callable[[], float] = float,
+    excused_seconds: Callable[[], float] | None = None,
 ) -> Result:
     """Run `solver`. The observer sees the start and each iterate off the clock, and returns True to stop.
 
@@ -137,7 +137,8 @@ def solve(
     history: list[Progress] = []
     termination = Termination.TARGET_REACHED
     while observer is None or not observer(x, progress):
-        meter.extend(excused_seconds())
+        if excused_seconds is not None:
+            meter.extend(excused_seconds())
         start = time.perf_counter()
         try:
             if history and not meter.evaluations:  # A solver that never evaluates is held to the time too.

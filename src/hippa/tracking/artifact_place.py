@@ -11,7 +11,6 @@ from mlflow.utils.file_utils import local_file_uri_to_path
 
 from hippa.errors import InputError, summary_of
 from hippa.tracking.address import Address
-from hippa.tracking.faults import is_refusal
 from hippa.tracking.relocate import SERVED, adopt
 
 ANOTHER_EXPERIMENT = "or set tracking.experiment to a new name"
@@ -38,8 +37,7 @@ def require_artifact_place(experiment: Experiment, store: Address) -> None:
             if location.startswith(SERVED):  # Elsewhere, one may be allowed to write and not to list.
                 repository.list_artifacts("absent")
         except (MlflowException, ImportError, OSError) as error:
-            if is_refusal(error) or isinstance(error, ImportError) or "--serve-artifacts" in str(error):
-                raise InputError(
-                    f"{where} at {location}, which is out of reach ({summary_of(error)[:300]}). "
-                    f"Mend that, {ANOTHER_EXPERIMENT}."
-                ) from error
+            raise InputError(
+                f"{where} at {location}, which is out of reach ({summary_of(error)[:300]}). "
+                f"Mend that, {ANOTHER_EXPERIMENT}."
+            ) from error

@@ -6,6 +6,7 @@ outside a job. `tests/tracking/test_own_calls.py` holds all this to the installe
 """
 
 import json
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -48,13 +49,14 @@ def within_job(log: JobLog, *, keeps_settings: bool) -> Iterator[None]:
     global _job
     job = JobRun(log)
     uri, autologging = service._tracking_uri, deepcopy(AUTOLOGGING_INTEGRATIONS)
+    users_tags = json.loads(os.environ.get("MLFLOW_RUN_CONTEXT", "{}"))
     with environment(
         MLFLOW_TRACKING_URI=job.uri,
         MLFLOW_ALLOW_FILE_STORE="true",
         MLFLOW_EXPERIMENT_NAME=log.record.experiment,
         MLFLOW_EXPERIMENT_ID=None,
         MLFLOW_RUN_ID=None,
-        MLFLOW_RUN_CONTEXT=json.dumps(child_tags(log)),  # For the processes that the job starts.
+        MLFLOW_RUN_CONTEXT=json.dumps(users_tags | child_tags(log)),  # For the processes that the job starts.
         MLFLOW_ENABLE_ASYNC_LOGGING="false",
     ):
         _job, status = job, "FAILED"

@@ -1,5 +1,6 @@
 """Ctrl-C, SIGTERM and a lost terminal all end a command in the same orderly way."""
 
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -24,7 +25,16 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
     # nohup ignores SIGHUP on purpose.
     numbers = [n for n in ENDINGS if n.name != "SIGHUP" or signal.getsignal(n) is not signal.SIG_IGN]
-    previous = {number: signal.signal(number, handler) for number in numbers}
+    owner = os.getpid()
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        if os.getpid() == owner:
+            handler(number, frame)
+        else:  # A process that a job has forked ends as it would in any script.
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    previous = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
     finally:
