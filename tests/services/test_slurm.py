@@ -118,17 +118,14 @@ def test_a_killed_worker_or_a_cancelled_task_costs_only_its_cells(cluster, tmp_p
 
 
 def test_a_requeued_task_runs_only_the_jobs_that_had_not_ended(cluster, tmp_path):
-    def start_at_once():
-        subprocess.run(
-            [*cluster, "scontrol", "update", f"jobid={task}", "starttime=now"], capture_output=True
-        )
-        return len(waiting(tmp_path)) == 2
-
     with on(cluster, tmp_path, *scripted(tmp_path, "none,wait")) as process:
         until(lambda: waiting(tmp_path) and statuses() == {"FINISHED": 1, "RUNNING": 1})
         (task,) = queue(cluster)
         subprocess.run([*cluster, "scontrol", "requeue", task], check=True)
-        until(start_at_once, seconds=300)
+        until(lambda: b"PENDING" in subprocess.check_output([*cluster, "squeue", "--format=%T"]))
+        time.sleep(5)  # A node refuses a task whose credential it has only just revoked.
+        subprocess.run([*cluster, "scontrol", "update", f"jobid={task}", "starttime=now"], check=True)
+        until(lambda: len(waiting(tmp_path)) == 2)
         (tmp_path / "go").touch()
         output = process.communicate(timeout=120)[0]
     assert process.returncode == 0, output

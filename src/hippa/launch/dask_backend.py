@@ -37,8 +37,9 @@ class Backend(DaskDistributedBackend):
     def retrieve_result_callback(self, out: Any) -> Any:
         """joblib would take a task that was cancelled, as when the scheduler dies, for a result."""
         if isinstance(out, BaseException):
+            cause = summary_of(out).splitlines()[0][:300].rstrip(".")
             raise InputError(
-                f"The Dask cluster gave up the sweep ({summary_of(out).splitlines()[0][:300]}). Finished runs are kept. "
+                f"The Dask cluster gave up the sweep ({cause}). Finished runs are kept. "
                 "Check its scheduler, and run the command again with resume=true."
             )
         return super().retrieve_result_callback(out)
