@@ -73,6 +73,21 @@ class RebindsItsMean(nn.Module):
         return x - x.mean(0)
 
 
+class DropsLayers(nn.Module):
+    """By a generator of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(2))
+        self.rng, self.generator = np.random.default_rng(1), torch.Generator().manual_seed(1)
+
+    def forward(self, x):
+        for layer in self.layers:
+            if not self.training or self.rng.random() + torch.rand((), generator=self.generator) > 1:
+                x = x + layer(x)
+        return x
+
+
 class Fourier(nn.Module):
     def __init__(self):
         super().__init__()
@@ -160,6 +175,7 @@ ZOO = {
     "in_place": lambda: nn.Sequential(nn.LeakyReLU(0.2, inplace=True), Around(nn.ReLU(inplace=True))),
     "dropout": lambda: nn.Sequential(nn.Dropout(0.1, inplace=True), Around(nn.Dropout(0.3))),
     "other_generators": lambda: Around(nn.Identity(), with_noise),
+    "dropped_layers": lambda: Around(DropsLayers()),
     "shared": shared,
     "tied": tied,
     "unused": with_unused_layer,

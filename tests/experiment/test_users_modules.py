@@ -148,6 +148,19 @@ def test_a_module_that_mixes_its_rows_sees_them_all_at_once(options, monkeypatch
     assert value == pytest.approx(expected.item())
 
 
+def test_on_mini_batches_such_a_module_never_sees_all_the_rows_and_each_batch_whole(monkeypatch):
+    monkeypatch.setattr("hippa.problems.module.BLOCK_ROWS", 10)
+    module, sizes = zoo.live_norm(), []
+    module.register_forward_hook(
+        lambda layer, rows, _: sizes.append(len(rows[0])) if layer.training else None
+    )
+    monkeypatch.setitem(zoo.ZOO, "watched", lambda: module)
+    trial = trial_of(student("watched"), *ADAM, "batch_size=16")
+    sizes.clear()
+    trial.run()
+    assert (max(sizes), sizes.count(16)) == (16, STEPS)
+
+
 @pytest.mark.parametrize("kind", ["live_norm", "frozen_norm", "low_rank", "max_norm_embedding"])
 def test_a_module_that_the_user_keeps_is_given_back_as_it_came(kind, monkeypatch):
     kept = zoo.student(kind)

@@ -149,6 +149,7 @@ def assemble(settings: Settings, *, is_check: bool = False) -> Trial:
         make_loss=parts.loss_maker(settings.loss, problem),
         like=like,
         allows_noise=parts.takes_batches(solver),
+        on_batches=settings.batch_size is not None,
     )
     task = model.task(setup)
     return Trial(

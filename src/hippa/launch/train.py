@@ -72,14 +72,6 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
             ) from error
         except JobFailed:
             pass  # The summary lists it.
-        except InputError as error:
-            if sweep.trial_statuses != {JobStatus.FAILED}:
-                raise
-            sweep.finish()
-            raise InputError(
-                "The sweeper has no best trial, since each failed or ended with NaN for optimized_metric. "
-                "Mend the causes above, or choose another metric."
-            ) from error
         return sweep.finish()
 
 
@@ -194,5 +186,11 @@ def _one_message(sweep: Sweep) -> Iterator[None]:
             raise
         if isinstance(error, HYDRA_ERRORS):
             raise InputError(message_of(error)) from error
+        if sweep.trial_statuses == {JobStatus.FAILED}:
+            sweep.finish()
+            raise InputError(
+                "The sweeper has no best trial, since each failed or ended with NaN for optimized_metric. "
+                "Mend the causes above, or choose another metric."
+            ) from error
         hint = " Check each range." if "range()" in str(error) else " HYDRA_FULL_ERROR=1 shows where."
         raise InputError(f"{summary_of(error).rstrip('.')}.{hint}") from error

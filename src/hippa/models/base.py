@@ -56,6 +56,7 @@ class Setup:
     make_loss: Callable[..., Any]  # From `residual_norms` and `source` to the chosen loss, or to None.
     like: Tensor  # Has the dtype and the device to compute in.
     allows_noise: bool  # Whether the solver bears an objective that differs from one pass to the next.
+    on_batches: bool = False  # Whether it sees mini-batches.
 
     @cached_property
     def pairs_to_fit(self) -> Matching:

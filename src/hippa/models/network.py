@@ -85,6 +85,7 @@ def module_task(
         weights=weights,
         ridge=check_range("problem.ridge", ridge),
         repeatable=not setup.allows_noise,
+        on_batches=setup.on_batches,
     )
     return Task(
         problem=problem,

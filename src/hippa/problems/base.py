@@ -1,7 +1,7 @@
 """What a solver may know of a problem."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -31,6 +31,7 @@ class Point:
 
     A pass through a network may change more than gradients. `commit()` lets it count as a step of training,
     which moves batch norm's statistics and dropout's draws on. If it changed the parameters, `x` has those.
+    `sizes` splits x into the network's parameters, and `unused` numbers those that the pass did not reach.
     """
 
     x: Tensor
@@ -43,6 +44,8 @@ class Point:
     residual_norms: Tensor | None = None
     in_float64: Callable[[], "Point"] | None = None
     commit: Callable[[], None] | None = None
+    sizes: Sequence[int] = ()
+    unused: Collection[int] = ()
 
     @cached_property
     def is_finite(self) -> bool:

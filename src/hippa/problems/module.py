@@ -38,6 +38,8 @@ class ModuleDistillation:
     repeatable : bool
         Whether h must be a fixed function, as a line search needs. Random layers, such as dropout, then draw
         the same numbers on each pass.
+    on_batches : bool
+        Whether only `on_rows` trains it. A pass over all the rows is then always made in blocks.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class ModuleDistillation:
         weights: Tensor | None = None,
         ridge: float = 0.0,
         repeatable: bool = True,
+        on_batches: bool = False,
     ) -> None:
         self.module, self.source, self.target = module, source, target
         self.loss = require_loss(loss)
@@ -59,9 +62,9 @@ class ModuleDistillation:
         probed = source[:PROBED_ROWS]
         self._trainee = module_probe.prepared(module, probed, target[:PROBED_ROWS])
         self._is_penalized = self._trainee.is_weight()
-        self._is_split = len(source) >= BLOCK_ROWS and not module_probe.needs_whole_batch(
-            self._trainee, probed
-        )
+        is_large = len(source) >= BLOCK_ROWS
+        self._may_split = is_large and not module_probe.needs_whole_batch(self._trainee, probed)
+        self._is_split = self._may_split or on_batches
         try:
             if repeatable:
                 module_probe.require_fixed_objective(self._trainee, probed)
@@ -89,12 +92,14 @@ class ModuleDistillation:
                 part.backward()
                 value += float(part.detach())
             if self._repeatable:
-                trainee.state.generators.restore()
+                trainee.state.rewind_draws()
             state_after = trainee.snapshot()
-        gradient = trainee.gradient()
+        gradient, unused = trainee.gradient(), trainee.unused()
         if self.ridge:
             gradient += self.ridge * x * self._is_penalized
-        return Point(self._as_used(x), value, gradient, commit=partial(trainee.keep, state_after))
+            unused = set()  # The penalty reaches them.
+        commit = partial(trainee.keep, state_after)
+        return Point(self._as_used(x), value, gradient, commit=commit, sizes=trainee.sizes, unused=unused)
 
     def objective(self, residuals: Tensor) -> Tensor:
         """h for these residuals, with equal weights and no ridge term."""
@@ -104,6 +109,7 @@ class ModuleDistillation:
         """The same objective as a mean over these rows alone."""
         part = copy(self)
         part.source, part.target, part._weights = self.source[rows], self.target[rows], self._weights[rows]
+        part._is_split = self._may_split
         return part
 
     @torch.no_grad()

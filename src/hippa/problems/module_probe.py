@@ -72,7 +72,7 @@ def require_fixed_objective(trainee: Trainee, source: Tensor) -> None:
     # The model may be undefined at the moved point, which then shows nothing.
     with trainee.loaded(_moved(trainee.start)), suppress(Exception):
         first = trainee(source).clone()
-        trainee.state.generators.restore()
+        trainee.state.rewind_draws()
         drifts = _differ(first, trainee(source))
     if drifts:
         raise InputError(
@@ -105,7 +105,7 @@ def _create_lazy_parameters(module: nn.Module, source: Tensor, target: Tensor) -
     _require_shape(output, target)
     if shaped_tensors() == count:
         state.restore()
-        state.generators.restore()
+        state.rewind_draws()
     else:
         module.train(was_training)
         state.restore_modes()

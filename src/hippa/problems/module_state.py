@@ -1,13 +1,16 @@
 """All that a pass through a torch module may change, apart from its trainable parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from hippa.utils.generators import GeneratorStates
 
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState)
 _ABSENT = object()
 
 
@@ -32,20 +35,30 @@ class ModuleState:
         self._modes = [layer.training for layer in layers]
         self._attributes = [dict(vars(layer)) for layer in layers]
         self._buffers = [dict(layer._buffers.items()) for layer in layers]
+        values = (value for attributes in self._attributes for value in attributes.values())
+        self._own_generators = [_rewinder(value) for value in values if isinstance(value, GENERATORS)]
         tensors = [*frozen, *(tensor for buffers in self._buffers for tensor in buffers.values())]
         self._values = [(tensor, tensor.detach().clone()) for tensor in tensors if _is_dense(tensor)]
 
     def restore(self) -> None:
-        """Put the layers back. The generators are the caller's affair."""
+        """Put the layers back. The global generators are the caller's affair."""
         for layer, attributes, buffers in zip(self._layers, self._attributes, self._buffers, strict=True):
             _assign(vars(layer), attributes)
             _assign(layer._buffers, buffers)
         self.restore_modes()
+        for rewind in self._own_generators:
+            rewind()
         for tensor, value in self.changed():
             if tensor.shape == value.shape:
                 tensor.detach().copy_(value)
             else:
                 tensor.data = value.clone()
+
+    def rewind_draws(self) -> None:
+        """Put back the global generators, and those that the layers hold."""
+        self.generators.restore()
+        for rewind in self._own_generators:
+            rewind()
 
     def restore_modes(self) -> None:
         """Put each layer back in training or evaluation mode."""
@@ -56,6 +69,12 @@ class ModuleState:
     def changed(self) -> list[tuple[Tensor, Tensor]]:
         """The tensors whose values are no longer these, each with its old value."""
         return [(tensor, value) for tensor, value in self._values if not torch.equal(tensor, value)]
+
+
+def _rewinder(generator: Any) -> Callable[[], object]:
+    if isinstance(generator, np.random.Generator):
+        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    return partial(generator.set_state, generator.get_state())
 
 
 def _is_dense(tensor: Tensor | None) -> TypeGuard[Tensor]:

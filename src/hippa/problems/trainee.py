@@ -24,6 +24,8 @@ class Trainee:
     module : torch.nn.Module
     parameters : list of Tensor
         The trainable ones, with a shared one counted once.
+    sizes : list of int
+        Their lengths in the vector.
     start : Tensor
         The vector that the module came with.
     state : ModuleState
@@ -35,7 +37,7 @@ class Trainee:
         self.parameters = [weight for weight in module.parameters() if weight.requires_grad]
         if not self.parameters:
             raise InputError("The model has no parameters to train. Give it some that require a gradient.")
-        self._sizes = [_as_real(weight).numel() for weight in self.parameters]
+        self.sizes = [_as_real(weight).numel() for weight in self.parameters]
         self._layers = list(module.modules())
         self._frozen: list[Tensor] = [weight for weight in module.parameters() if not weight.requires_grad]
         self._only_torch = False
@@ -58,6 +60,10 @@ class Trainee:
             for weight in self.parameters
         ]
         return _flattened(gradients)
+
+    def unused(self) -> set[int]:
+        """The numbers of the parameters that `backward` has not reached since the last load."""
+        return {index for index, weight in enumerate(self.parameters) if weight.grad is None}
 
     def is_weight(self) -> Tensor:
         """1 for each entry of a parameter that has more than one dimension, and 0 for biases and scales."""
@@ -116,7 +122,7 @@ class Trainee:
         if self._held is not self.state:
             self.state.restore()
         self._held = None
-        for weight, values in zip(self.parameters, x.detach().split(self._sizes), strict=True):
+        for weight, values in zip(self.parameters, x.detach().split(self.sizes), strict=True):
             real = _as_real(weight)
             real.copy_(values.view(real.shape))
             weight.grad = None

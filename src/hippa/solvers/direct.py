@@ -1,10 +1,12 @@
 """The paper's baselines: Adam and the subgradient method, each with a constant step."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from hippa.errors import check_above, check_integer
-from hippa.problems.base import Problem
+from hippa.problems.base import Point, Problem
 from hippa.solvers.driver import Iterates
 from hippa.solvers.result import Termination
 
@@ -12,6 +14,10 @@ from hippa.solvers.result import Termination
 def warm_up_torch_optim() -> None:
     """torch's first optimizer spends over a second on imports, which is no part of a solve."""
     torch.optim.Adam([torch.zeros(1)]).step()
+
+
+def _split(vector: Tensor, point: Point) -> Sequence[Tensor]:
+    return vector.split(list(point.sizes)) if point.sizes else [vector]
 
 
 class Adam:
@@ -33,15 +39,18 @@ class Adam:
         return self.lr
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
-        parameter = x.clone()
-        adam = torch.optim.Adam([parameter], lr=self.lr)
+        variable, point = x.clone(), problem.evaluate(x)
+        # As in a training loop, each of a network's parameters rests in the steps that do not use it.
+        parameters = _split(variable, point)
+        adam = torch.optim.Adam(parameters, lr=self.lr)
         for step in range(self.max_steps):
+            point = problem.evaluate(x) if step else point
             adam.param_groups[0]["lr"] = self.rate(step)
-            point = problem.evaluate(x)
-            parameter.copy_(point.x)
-            parameter.grad = point.gradient
+            variable.copy_(point.x)
+            for index, gradient in enumerate(_split(point.gradient, point)):
+                parameters[index].grad = None if index in point.unused else gradient
             adam.step()
-            x = parameter.clone()
+            x = variable.clone()
             yield x
         return Termination.MAX_STEPS
 

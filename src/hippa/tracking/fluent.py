@@ -88,12 +88,8 @@ def start_run(
         info = job.run.info
         _activated.job = job
         is_at_top = all(job.is_named(run.info.run_id) for run in fluent._active_run_stack.get())
-        asks_for_new = (
-            run_name
-            or nested
-            or parent_run_id
-            or str(experiment_id or info.experiment_id) != info.experiment_id
-        )
+        is_elsewhere = experiment_id is not None and str(experiment_id) != info.experiment_id
+        asks_for_new = run_name or nested or parent_run_id or is_elsewhere
         if job.is_named(run_id) or (is_at_top and not run_id and not asks_for_new):
             notes = {MLFLOW_RUN_NOTE: description} if description else {}
             return _resume(job, {**(tags or {}), **notes}, log_system_metrics)

@@ -6,14 +6,17 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Run, RunTag, ViewType
 from mlflow.store.tracking.file_store import FileStore
-from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
 
+from hippa.tracking.limits import MAX_NAME, MAX_TAG, valid_entries, valid_text
 from hippa.tracking.reader import search_all
 from hippa.tracking.record import ARTIFACTS, OFFLINE_ID_TAG, OWN_TAGS, PART_OF_TAG
 from hippa.tracking.run import log_params
 from hippa.utils.environment import environment
 
 MAX_RUNS = 50_000  # The most that MLflow gives in one answer.
+# The copy has its own tags that begin so.
+UNCOPIED_TAGS = (MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME, "mlflow.source.", "mlflow.user")
 
 
 def copy_offline_logs(
@@ -50,7 +53,8 @@ def _open_child(client: MlflowClient, run: Run, experiment_id: str, parent_id: s
     if found := search_all(client, [experiment_id], f"tags.`{OFFLINE_ID_TAG}` = '{run.info.run_id}'"):
         return found[0].info.run_id
     tags = run.data.tags | {MLFLOW_PARENT_RUN_ID: parent_id, OFFLINE_ID_TAG: run.info.run_id}
-    return client.create_run(experiment_id, run.info.start_time, tags).info.run_id
+    tags[MLFLOW_RUN_NAME] = valid_text(run.info.run_name, MAX_NAME)
+    return client.create_run(experiment_id, run.info.start_time, valid_entries(tags, MAX_TAG)).info.run_id
 
 
 def _copy_contents(client: MlflowClient, run_id: str, offline: FileStore, run: Run) -> None:
@@ -61,8 +65,8 @@ def _copy_contents(client: MlflowClient, run_id: str, offline: FileStore, run: R
     ]
     tags = [
         RunTag(key, value)
-        for key, value in run.data.tags.items()
-        if not key.startswith("mlflow.") and key not in OWN_TAGS
+        for key, value in valid_entries(run.data.tags, MAX_TAG).items()
+        if not key.startswith(UNCOPIED_TAGS) and key not in OWN_TAGS
     ]
     client.log_batch(run_id, metrics, tags=tags)
     log_params(client, run_id, run.data.params)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 from mlflow.exceptions import MlflowException
 
@@ -36,6 +36,7 @@ class _Upload:
     run_id: str | None = None
     may_exist: bool = False  # The store may have made the run though its answer was lost.
     may_have_twin: bool = False  # A request to make it failed, and may yet have arrived.
+    progress_failures: int = 0  # In a row.
     failures: int = 0
     points: set[Point] = field(default_factory=set)
     rows: int = -1
@@ -69,12 +70,13 @@ class RunUploader:
             if (record := self.folder.progress(token)) is None:
                 continue
             upload.due = time.monotonic() + LIVE_SECONDS
-            if self.may_send(token) and len(record.curve) > upload.rows:
+            may_try = self.may_send(token) and upload.progress_failures < ATTEMPTS
+            if may_try and len(record.curve) > upload.rows:
                 with self._tolerating_failure(record):
                     log_progress(self.store.client(), self._run_id(record), record, upload.points)
-                    upload.rows = len(record.curve)
+                    upload.rows, upload.progress_failures = len(record.curve), 0
             is_open = upload.run_id is not None and upload.rows >= 0
-            if is_waiting and (is_open or not self.may_send(token)):
+            if is_waiting and (is_open or not may_try):
                 with suppress(OSError):  # The job then stops waiting by itself.
                     write_files(job_folder, {RUN_ID: str(upload.run_id).encode() if is_open else b""})
 
@@ -110,13 +112,10 @@ class RunUploader:
         if upload.run_id is None:
             found = find_runs(client, experiment_id, record) if upload.may_exist else []
             upload.may_have_twin, upload.may_exist = upload.may_exist, True
-            run_id = (
-                found[0]
-                if found
-                else open_run(client, experiment_id, record, self._next_colour(experiment_id))
-            )
-            log_dataset(client, run_id, record)
-            upload.run_id = run_id
+            if not found:
+                found = [open_run(client, experiment_id, record, self._next_colour(experiment_id))]
+            log_dataset(client, found[0], record)
+            upload.run_id = found[0]
         return upload.run_id
 
     def _next_colour(self, experiment_id: str) -> dict[str, str]:
@@ -148,15 +147,12 @@ class RunUploader:
             self._close(record)
 
     def _log_result(self, run_id: str, record: Record) -> None:
-        client, upload, folder = (
-            self.store.client(),
-            self._uploads[record.token],
-            self.folder.path / record.token,
-        )
-        experiment_id = self.experiment_id(record.experiment)
+        client, upload = self.store.client(), self._uploads[record.token]
+        folder, experiment_id = self.folder.path / record.token, self.experiment_id(record.experiment)
         log_progress(client, run_id, record, upload.points)
         if (folder / OFFLINE_STORE).is_dir():
-            copy_offline_logs(client, run_id, folder / OFFLINE_STORE, experiment_id=self.experiment_id)
+            opened = partial(self._experiment_of_child, default=experiment_id)
+            copy_offline_logs(client, run_id, folder / OFFLINE_STORE, experiment_id=opened)
         client.log_artifacts(run_id, str(folder / ARTIFACTS))
         if record.has_users_parts:
             # A job that finished has itself ended the runs that it made in other experiments.
@@ -166,6 +162,11 @@ class RunUploader:
             for twin in set(find_runs(client, experiment_id, record)) - {run_id}:
                 client.set_terminated(twin, "KILLED")
                 client.delete_run(twin)
+
+    def _experiment_of_child(self, name: str, default: str) -> str:
+        """A job that was out of reach could not know that the experiment which it chose is deleted."""
+        found = self.store.client().get_experiment_by_name(name)
+        return default if found and found.lifecycle_stage != "active" else self.experiment_id(name)
 
     @contextmanager
     def _tolerating_failure(self, record: Record) -> Iterator[None]:
@@ -178,8 +179,11 @@ class RunUploader:
             if not self._store_answers():
                 self._retry_at = time.monotonic() + RETRY_SECONDS
                 return
+            if record.status == "RUNNING":
+                upload.progress_failures += 1
+                return
             upload.failures += 1
-            if upload.failures == ATTEMPTS and record.status != "RUNNING":
+            if upload.failures == ATTEMPTS:
                 self.trouble = f"The run {record.name[:80]!r} was rejected. {error}"
                 if upload.run_id is not None:
                     with suppress(InputError), self.store.explained():
