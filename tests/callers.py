@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import joblib
 import mlflow
 import numpy as np
 from mlflow.entities import Metric
@@ -93,6 +94,14 @@ def described():
 
 def process():
     subprocess.run([sys.executable, "-c", "import mlflow; mlflow.log_metric('first', 1)"], check=True)
+
+
+def workers():
+    joblib.Parallel(2)(joblib.delayed(mlflow.log_metric)("first", value) for value in [np.random.rand()])
+
+
+def trace():
+    mlflow.trace(abs)(-1)
 
 
 class Doubles(mlflow.pyfunc.PythonModel):

@@ -24,8 +24,9 @@ class Meddler(Metric):
         for array in (fit.source, fit.target, fit.prediction, fit.residuals, fit.data.train.target):
             array *= 3
         if module := getattr(fit.map, "module", None):
-            for tensor in module.train().half().requires_grad_(False).state_dict().values():
-                tensor.zero_()
+            module.register_forward_hook(lambda layer, rows, output: 2 * output)
+            for tensor in module.train().requires_grad_(False).parameters():
+                tensor.data = torch.zeros_like(tensor).half()
         else:
             fit.map.weight[:] = 0
         torch.set_default_dtype(torch.float64)
@@ -46,6 +47,23 @@ class Sampled(Metric):
     def measure(self, fit):
         rows = self._rng.choice(len(fit.source), 5)
         return np.abs(fit.map(fit.source[rows]) - fit.target[rows]).mean() + torch.rand(1).item()
+
+
+class Ablated(Metric):
+    name = "ablated"
+
+    def measure(self, fit):
+        for parameter in fit.map.module.parameters():
+            parameter.data.zero_()
+        return np.abs(fit.map(fit.source)).max()
+
+
+class Quantile(Metric):
+    def __init__(self, name, level):
+        self.name, self._level = name, level
+
+    def measure(self, fit):
+        return np.quantile(np.abs(fit.residuals), self._level)
 
 
 class Slow(Metric):

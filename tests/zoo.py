@@ -88,6 +88,40 @@ class DropsLayers(nn.Module):
         return x
 
 
+class KeepsBooks(nn.Module):
+    """It counts in a dict and in a plain tensor, freezes a layer in time, and at times updates an average."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer, self.average = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH).requires_grad_(False)
+        self.counts, self.scale = {"steps": 0}, torch.ones(())
+
+    def forward(self, x):
+        if self.training:
+            self.counts["steps"] += 1
+            self.scale *= 0.99
+            self.layer.requires_grad_(self.counts["steps"] < 8)
+            if self.counts["steps"] % 5 == 0:
+                self.average.weight.data.lerp_(self.layer.weight.data, 0.5)
+        return float(self.scale) * self.layer(x) + self.average(x)
+
+
+class CallsThroughClosure(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(4, 3)
+        self.call = lambda x: self.layer(x)
+
+    def forward(self, x):
+        return self.call(x)
+
+
+class Autocast(Around):
+    def forward(self, x):
+        with torch.autocast("cpu", torch.bfloat16):
+            return super().forward(x)
+
+
 class Fourier(nn.Module):
     def __init__(self):
         super().__init__()
@@ -176,6 +210,8 @@ ZOO = {
     "dropout": lambda: nn.Sequential(nn.Dropout(0.1, inplace=True), Around(nn.Dropout(0.3))),
     "other_generators": lambda: Around(nn.Identity(), with_noise),
     "dropped_layers": lambda: Around(DropsLayers()),
+    "books": lambda: Around(KeepsBooks()),
+    "closure": CallsThroughClosure,
     "shared": shared,
     "tied": tied,
     "unused": with_unused_layer,

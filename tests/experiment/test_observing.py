@@ -9,7 +9,6 @@ import torch
 
 import meddlers
 from configs import config_of
-from hippa.errors import InputError
 from hippa.experiment.job_state import job_state
 from hippa.experiment.pipeline import assemble
 
@@ -25,6 +24,8 @@ JOBS = {
     "affine": {"optimizer": {"_target_": "meddlers.Drawing"}},
     "dropout": {"model": student("dropout")},
     "batches": {"model": student("live_norm"), "batch_size": 20},
+    "closure": {"model": student("closure")},
+    "locked": {"model": student("sparse_buffer")},
     "weight_norm": {"model": student("old_weight_norm")},
     "low_rank": {"model": student("low_rank"), "optimizer": {"_target_": "meddlers.Drawing"}},
 }
@@ -64,6 +65,6 @@ def test_a_slow_metric_takes_none_of_the_solves_time(monkeypatch):
     assert result.termination == "max_steps"
 
 
-def test_a_model_that_cannot_be_copied_is_not_lent():
-    with pytest.raises(InputError, match=r"Use fit\.prediction"):
-        solved(model=student("sparse_buffer"), metrics=SAMPLED)
+def test_a_metrics_edits_show_in_its_own_map_though_the_module_has_no_true_copy():
+    _, final = solved(model=student("closure"), metrics={"_target_": "meddlers.Ablated"})
+    assert final["ablated"] == 0

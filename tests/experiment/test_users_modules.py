@@ -29,6 +29,7 @@ REFUSED_BY_HIPPA = {
     "spectral_norm": "another output each time",
     "old_spectral_norm": "another output each time",
     "warm_up": "another output each time",
+    "books": "another output each time",
     "max_norm_embedding": "changes its own parameters",
 }
 
@@ -98,7 +99,7 @@ def test_adam_ends_with_the_parameters_and_buffers_of_a_plain_loop(kind):
     assert observer.curve[-1]["test_r2"] == pytest.approx(r_squared, abs=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["live_norm", "dropout", "spectral_norm", "max_norm_embedding", "warm_up"])
+@pytest.mark.parametrize("kind", ["live_norm", "dropout", "spectral_norm", "max_norm_embedding", "books"])
 def test_so_it_does_on_mini_batches_in_float64(kind):
     trial = trial_of(student(kind), *ADAM, "batch_size=16", "dtype=float64")
     trained = trial.task.to_map(trial.run()[0].x)
@@ -161,7 +162,7 @@ def test_on_mini_batches_such_a_module_never_sees_all_the_rows_and_each_batch_wh
     assert (max(sizes), sizes.count(16)) == (16, STEPS)
 
 
-@pytest.mark.parametrize("kind", ["live_norm", "frozen_norm", "low_rank", "max_norm_embedding"])
+@pytest.mark.parametrize("kind", ["live_norm", "frozen_norm", "low_rank", "max_norm_embedding", "books"])
 def test_a_module_that_the_user_keeps_is_given_back_as_it_came(kind, monkeypatch):
     kept = zoo.student(kind)
     original = deepcopy(kept)
@@ -170,6 +171,37 @@ def test_a_module_that_the_user_keeps_is_given_back_as_it_came(kind, monkeypatch
         assert trial.task.to_map(trial.run()[0].x).module is kept
     assert_same_state(kept, original, 0)
     assert [layer.training for layer in kept.modules()] == [layer.training for layer in original.modules()]
+
+
+def test_a_large_backbone_is_not_copied_in_each_pass_and_is_given_back_all_the_same():
+    backbone = nn.Linear(4, 2000).requires_grad_(False)
+    module = nn.Sequential(backbone, nn.AdaptiveAvgPool1d(5), nn.Linear(5, 3))
+    problem = ModuleDistillation(module, *(torch.tensor(side).float() for side in pairs()), MSE())
+    before = backbone.weight.clone()
+    problem.evaluate(problem.start()).commit()
+    backbone.weight.data += 1
+    problem.evaluate(problem.start())
+    assert torch.equal(backbone.weight, before + 1)
+    problem.reset()
+    assert torch.equal(backbone.weight, before)
+
+
+def test_a_module_may_answer_in_a_lower_precision(monkeypatch):
+    monkeypatch.setitem(zoo.ZOO, "autocast", lambda: zoo.Autocast(nn.Identity()))
+    curve = trial_of(student("autocast"), *ADAM).run()[1].curve
+    assert curve[-1]["test_r2"] > curve[0]["test_r2"]
+
+
+def test_a_layer_that_is_unfrozen_later_ends_the_job_with_the_remedy(monkeypatch):
+    def unfreeze(layer, x):
+        layer.calls += 1
+        return layer.requires_grad_(layer.calls > 3)(x)
+
+    layer = nn.Linear(zoo.WIDTH, zoo.WIDTH).requires_grad_(False)
+    layer.calls = 0
+    monkeypatch.setitem(zoo.ZOO, "thawing", lambda: zoo.Around(layer, unfreeze))
+    with pytest.raises(InputError, match=r"unfrozen middle\.weight"):
+        trial_of(student("thawing"), *ADAM).run()
 
 
 def test_a_compiled_networks_file_loads_into_the_plain_one():

@@ -1,6 +1,7 @@
 """A job is an ordinary place for code, and its check sees what it sees."""
 
 import pickle
+import socket
 import sys
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from omegaconf import OmegaConf
 
 from hippa.cli import main
 from hippa.experiment.saved_config import to_yaml
-from hippa.launch import slurm
+from hippa.launch import dask, slurm
+from hippa.utils.parcel import packed, unpack
 from processes import TINY, run_hippa, runs_in, statuses
 
 pytestmark = pytest.mark.usefixtures("store")
@@ -128,6 +130,31 @@ def test_a_task_that_slurm_starts_again_runs_only_the_jobs_that_had_not_ended(mo
     assert statuses() == {"FINISHED": 3}
 
 
+@pytest.mark.parametrize("listens", [False, True], ids=["refusing", "silent"])
+@pytest.mark.slow
+def test_an_address_that_is_no_dask_schedulers_gets_one_message(listens, capsys):
+    with socket.socket() as server:
+        server.bind(("127.0.0.1", 0))
+        if listens:
+            server.listen()
+        address = f"hydra.launcher.address=tcp://127.0.0.1:{server.getsockname()[1]}"
+        assert main(["train", "-m", "hydra/launcher=dask", address, "hydra.launcher.timeout=1"]) == 1
+    assert "does not answer" in capsys.readouterr().err
+
+
+def test_a_folder_reaches_the_workers_with_its_packages_and_scripts_and_without_its_results(tmp_path):
+    sent = ["pkg/outputs/head.py", "pkg/outputs/table.txt", "run.sh"]
+    for name in [*sent, "outputs/day/train.log", ".env", "venv/pyvenv.cfg", "pkg/__pycache__/a.pyc"]:
+        (tmp_path / "project" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "project" / name).touch(0o755 if name == "run.sh" else 0o644)
+    unpack(packed(tmp_path / "project", dask._files_of_project(tmp_path / "project")), Path("there"))
+    files = {
+        path.relative_to("there").as_posix(): path for path in Path("there").rglob("*") if path.is_file()
+    }
+    assert sorted(files) == sent
+    assert [name for name, path in files.items() if path.stat().st_mode & 0o100] == ["run.sh"]
+
+
 @pytest.mark.slow
 def test_a_grid_of_another_name_needs_no_optimized_metric(tmp_path):
     words = "train", "-m", "-cd", "mine", "hydra/sweeper=seeds", "hydra/launcher=basic", "data=loaded"
@@ -140,10 +167,11 @@ def test_a_grid_of_another_name_needs_no_optimized_metric(tmp_path):
 def test_a_tuner_takes_nan_for_a_failed_trial(capsys):
     words = ["train", "-m", "hydra/sweeper=optuna", "hydra/launcher=basic", *TINY, "optimizer=subgd"]
     words += ["+metrics.misses._target_=meddlers.Misses", "optimized_metric=misses", "hydra.sweep.dir=tuned"]
-    words += ["hydra/sweeper/sampler=grid", "hydra.sweeper.n_jobs=1"]
+    words += ["hydra.sweeper.sampler.seed=0", "hydra.sweeper.n_trials=5", "hydra.sweeper.n_jobs=1"]
     lenient = "hydra.sweeper.max_failure_rate=1.0"
     assert main([*words, "optimizer.max_steps=choice(1,300,400)", lenient]) == 0
-    assert statuses() == {"FINISHED": 3}
+    assert statuses() == {"FINISHED": 5}
+    assert "Failed experiment" in capsys.readouterr().out
     best = yaml.safe_load(Path("tuned/optimization_results.yaml").read_text())["best_params"]
     assert best == {"optimizer.max_steps": 1}
     assert main([*words, "optimizer.max_steps=choice(300,400)"]) == 1

@@ -10,7 +10,10 @@ import pytest
 from mlflow.utils.validation import _validate_param
 
 from hippa.cli import main
+from hippa.report.study import Study
+from hippa.report.summaries import summary
 from hippa.tracking import limits
+from hippa.tracking.reader import read_runs
 from hippa.tracking.record import Record
 from hippa.tracking.run import log_progress, open_run
 from hippa.tracking.spool import Spool
@@ -75,6 +78,27 @@ def test_a_report_says_which_runs_its_means_leave_out():
     assert main([*HERE, MISSES, "optimizer=subgd", "optimizer.max_steps=1,300", "seed=0,1"]) == 0
     assert main(["report"]) == 0
     assert "misses ended as NaN in 2 of 4 runs" in Path("report/hippa-summary.md").read_text()
+
+
+@pytest.mark.slow
+def test_a_report_keeps_apart_what_only_looks_alike_and_keeps_each_metric(store):
+    def quantile(name, levels):
+        return [
+            f"+metrics.{name}={{_target_:meddlers.Quantile,name:{name}}}",
+            f"+metrics.{name}.level={levels}",
+        ]
+
+    assert main([*HERE, *quantile("loss", "0.5,0.9"), "loss=mse,huber", "tracking.experiment=levels"]) == 0
+    study = Study(*read_runs(store, "levels"))
+    assert study.axes == ["loss", "metrics.loss.level"]
+    assert [row["loss"] for row in summary(study).rows] == ["huber", "huber", "mse", "mse"]
+    assert all("loss (metric)" in row for row in summary(study).rows)
+
+    assert main([*HERE, *quantile("one", 0.5), "+version='1.1','1.10'"]) == 0
+    assert main([*HERE, *quantile("other", 0.9), "+version='1.1','1.10'"]) == 0
+    study = Study(*read_runs(store, "hippa"))
+    assert study.axes == ["version"]
+    assert all(cell.values("one")["0"] < cell.values("other")["0"] for cell in study.cells)
 
 
 def test_a_value_that_comes_back_within_one_step_is_the_final_one(store):

@@ -121,6 +121,22 @@ def test_a_logged_model_loads_from_the_run(reach):
 
 
 @pytest.mark.slow
+def test_joblibs_workers_do_not_outlast_the_job_that_started_them():
+    sweep("workers", "seed=0,1")
+    children = [run for run in runs_in() if PARENT in run.data.tags]
+    assert len(children) == len({run.data.tags[PARENT] for run in children}) == 2
+
+
+@pytest.mark.slow
+def test_each_jobs_trace_is_kept_or_else_the_loss_is_told(store, monkeypatch, capsys):
+    sweep("trace", "loss=mse,huber")
+    assert len(store.client().search_traces(locations=[store.open_experiment("hippa")])) == 2
+    monkeypatch.setattr(JobLog, "can_reach_store", lambda log: False)
+    sweep("trace")
+    assert "traces were not kept" in capsys.readouterr().err
+
+
+@pytest.mark.slow
 def test_a_job_reads_earlier_runs():
     sweep("plain", "tracking.experiment=earlier")
     assert logged(sweep("reads")["reads"]) == {"first": 2}

@@ -33,6 +33,14 @@ def with_found_inputs(settings: Settings) -> Settings:
     return replace(settings, data=settings.data | found)
 
 
+def with_given_paths(message: str, settings: Settings) -> str:
+    """The message, with the user's own names for the copies of their files."""
+    if copies is not None:
+        for path in input_paths(settings.data).values():
+            message = message.replace(_found(path), path)
+    return message
+
+
 def _found(path: str) -> str:
     if copies is not None and (folder := copies / copy_name(path)).is_dir():
         return str(next(folder.iterdir()))

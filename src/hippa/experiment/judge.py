@@ -2,19 +2,23 @@
 
 import time
 from collections.abc import Callable
-from copy import deepcopy
+from contextlib import closing, suppress
+from copy import copy, deepcopy
 from functools import cached_property, partial
+from types import FunctionType
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hippa.data.pairs import Dataset, Pairs
 from hippa.errors import InputError, summary_of
 from hippa.experiment.job_state import without_side_effects
 from hippa.maps import Map
+from hippa.maps.module import ModuleMap
 from hippa.metrics import Fit, Metric
 from hippa.models.base import Task
+from hippa.problems.module_state import ModuleState
 from hippa.utils.generators import GeneratorStates, drawing_from, seeded_states
 
 Row = dict[str, float]
@@ -54,8 +58,8 @@ class Judge:
             for metric in self._users:
                 if with_users and bool(metric.is_cheap) == cheap:
                     started = time.perf_counter()
-                    with without_side_effects(self._draws):
-                        row[metric.name] = _measured(metric, _CopiedFit(fit, self._objective))
+                    with without_side_effects(self._draws), closing(_CopiedFit(fit, self._objective)) as own:
+                        row[metric.name] = _measured(metric, own)
                     self._users_seconds += time.perf_counter() - started
         return row
 
@@ -94,6 +98,11 @@ class _CopiedFit(Fit):
 
     def __init__(self, shared: Fit, objective: Callable[[np.ndarray], float]) -> None:
         self._shared, self._objective = shared, objective
+        self._lent: ModuleState | None = None
+
+    def close(self) -> None:
+        if self._lent is not None:
+            self._lent.restore()
 
     @cached_property
     def source(self) -> np.ndarray:  # type: ignore[override]
@@ -117,14 +126,23 @@ class _CopiedFit(Fit):
 
     @cached_property
     def map(self) -> Map:
+        """A module that has no true copy is lent, and is put back as it was."""
         shared = self._shared.map
-        try:
+        if not isinstance(shared, ModuleMap):
             return deepcopy(shared)
-        except Exception as error:
-            raise InputError(
-                f"fit.map is a copy of the model, and this one cannot be copied ({summary_of(error)}). "
-                "Use fit.prediction."
-            ) from error
+        layers = list(shared.module.modules())
+        if not any(map(_has_closure, layers)):
+            with suppress(Exception):  # As for a lock, or a tensor that weight norm has computed.
+                return deepcopy(shared)
+        _ = self._shared.prediction  # From the module as it is now.
+        self._lent = ModuleState(layers, with_structure=True)
+        return copy(shared)
+
+
+def _has_closure(layer: nn.Module) -> bool:
+    """A copy would share it, and so call the layers of the original."""
+    functions = [*vars(layer).values(), *layer._forward_hooks.values(), *layer._forward_pre_hooks.values()]
+    return any(isinstance(function, FunctionType) and function.__closure__ for function in functions)
 
 
 def _measured(metric: Metric, fit: Fit) -> float:

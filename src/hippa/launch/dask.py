@@ -1,5 +1,6 @@
 """`hydra/launcher=dask`: jobs on a Dask cluster, whose workers need neither our disk nor the store."""
 
+import asyncio
 import logging
 import os
 import pickle
@@ -28,8 +29,7 @@ KEYS = ("_target_", "address", "timeout", "max_upload_mb")
 # A call whose worker was taken away is made this often. Dask itself moves it three times in each round.
 ROUNDS = 3
 LEAST_IN_FLIGHT = 256  # Calls that the scheduler holds at once, so that workers that join later find work.
-# In a -cd folder, these hold nothing that a part needs.
-UNSENT_FOLDERS = ("__pycache__", "mlruns", "multirun", "outputs")
+RESULT_FOLDERS = ("mlruns", "multirun", "outputs")  # At the top of a -cd folder, no part needs them.
 MEGABYTE = 1e6
 
 
@@ -97,8 +97,9 @@ class Dask:
         # It logs tracebacks when it loses the scheduler, which we report ourselves.
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:
+            asyncio.run(asyncio.wait_for(self._greet(), self._timeout + 1))
             client = Client(self._address, timeout=self._timeout, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
+        except Exception as error:  # Another kind of server may answer with anything.
             raise InputError(
                 f"The Dask scheduler {self._address} does not answer ({summary_of(error)}). "
                 "Start it with `dask scheduler`, or check hydra.launcher.address."
@@ -122,6 +123,14 @@ class Dask:
                 "Install the same hippa[dask] for its scheduler and its workers."
             ) from error
         return client
+
+    async def _greet(self) -> None:
+        """Dask's client would wait for ever at a port that is open and is no scheduler's."""
+        from distributed.comm import connect
+        from distributed.security import Security
+
+        comm = await connect(self._address, self._timeout, **Security().get_connection_args("client"))
+        await comm.close()
 
     def _send_code(self, folder: Path) -> None:
         files = list(_files_of_project(folder))
@@ -177,15 +186,15 @@ def _require_hippa() -> Callable[[], None]:
 
 def _files_of_project(folder: Path) -> Iterator[Path]:
     for parent, folders, names in os.walk(folder, followlinks=True):
-        folders[:] = [
-            name
-            for name in folders
-            if not (
-                name.startswith(".") or name in UNSENT_FOLDERS or Path(parent, name, "pyvenv.cfg").exists()
-            )
-        ]
+        folders[:] = [name for name in folders if _may_be_needed(Path(parent, name), top=folder)]
         paths = (Path(parent, name) for name in names if not name.startswith("."))
         yield from (path for path in paths if path.is_file())
+
+
+def _may_be_needed(folder: Path, top: Path) -> bool:
+    if folder.name.startswith(".") or folder.name == "__pycache__" or (folder / "pyvenv.cfg").exists():
+        return False
+    return not (folder.parent == top and folder.name in RESULT_FOLDERS and not any(folder.glob("*.py")))
 
 
 def _size(files: Iterable[Path]) -> int:

@@ -11,8 +11,9 @@ from typing import Any
 from hippa.errors import InputError, summary_of
 from hippa.experiment.config import JobConfig
 from hippa.experiment.identity import code_digest, users_targets
-from hippa.experiment.inputs import input_paths, with_found_inputs
+from hippa.experiment.inputs import input_paths, with_found_inputs, with_given_paths
 from hippa.experiment.settings import Settings
+from hippa.launch.nested_workers import own_joblib_workers
 from hippa.metrics import COSTS, ERROR_METRICS, built_in_metrics
 from hippa.tracking.active_run import logging_nowhere, without_autologging
 
@@ -112,6 +113,7 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
         import_users_parts(targets, store_uri)
         with (
             logging_nowhere(store_uri) if targets else without_autologging() as log,
+            own_joblib_workers(),
             job_state(settings.seed, threads=None),
             closing(assemble(settings, is_check=True)) as trial,
         ):
@@ -121,7 +123,8 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
     except Exception as error:
         # A part that reads from MLflow cannot do so before the store is open. Its job will tell.
         if not (type(error).__module__.startswith("mlflow.") or (log and log.has_searched)):
-            raise InputError(summary_of(error)) from error  # Its own type may not survive pickling.
+            # Its own type may not survive pickling.
+            raise InputError(with_given_paths(summary_of(error), config.settings)) from error
         recorded = (*CURVE_KEYS, *OCCASIONAL_KEYS, *(metric.name for metric in built_in_metrics()))
         return Checked(_data_digest(settings), code_digest(values), recorded=recorded)
     names = [metric.name for metric in trial.metrics]
@@ -133,7 +136,7 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
         code_digest=code_digest(values),
         charted=(error_metric,),
         columns=columns,
-        readings=tuple(origin.readings) if origin else (),
+        readings=tuple(with_given_paths(line, config.settings) for line in origin.readings) if origin else (),
         recorded=(*CURVE_KEYS, *OCCASIONAL_KEYS, *names),
     )
 

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from hippa.errors import is_disk_full
 from hippa.experiment.config import JobConfig, job_config
 from hippa.experiment.identity import record_for
+from hippa.launch.nested_workers import own_joblib_workers
 from hippa.launch.preflight import Checked
 from hippa.tracking.job_log import JobLog
 from hippa.tracking.record import Record
@@ -86,7 +87,8 @@ class TaskFunction:
             own_metrics=self.checked[number].recorded,
         )
         try:
-            record = run_job(config, log, folder=self.folder, default_threads=self.default_threads)
+            with own_joblib_workers():
+                record = run_job(config, log, folder=self.folder, default_threads=self.default_threads)
         except OSError as error:
             if is_disk_full(error):
                 raise DiskFull from error

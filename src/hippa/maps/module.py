@@ -1,7 +1,6 @@
 """A torch module as a map."""
 
 import json
-from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -36,23 +35,13 @@ class ModuleMap(Map):
         module.eval()
         self.module, self.source_dim, self.target_dim = module, source_dim, target_dim
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # torch refuses to copy a tensor that a layer has computed and kept, as weight norm does.
-        for layer in self.module.modules():
-            for value in [*vars(layer).values(), *layer.buffers(recurse=False)]:
-                if isinstance(value, Tensor) and not value.is_leaf:
-                    memo[id(value)] = value.detach().clone()
-        copied = object.__new__(type(self))
-        vars(copied).update(deepcopy(vars(self), memo))
-        return copied
-
     @torch.no_grad()
     def transform(self, vectors: np.ndarray) -> np.ndarray:
         like = next(weight.real for weight in self.module.parameters() if _is_inexact(weight))
         batches = np.array_split(vectors, len(vectors) // BATCH_ROWS + 1)
         with plain_torch(like.device):
             outputs = [self.module(torch.from_numpy(batch.astype(np.float64)).to(like)) for batch in batches]
-        return torch.cat(outputs).cpu().numpy()
+        return torch.cat(outputs).to(like.dtype).cpu().numpy()
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         network = {"name": type(self.module).__name__}

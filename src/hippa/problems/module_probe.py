@@ -21,7 +21,7 @@ NEEDS_FIXED_OBJECTIVE = (
     "Use adam, adam_cosine, subgd or subgd_geometric."
 )
 EDITS_PARAMETERS = (
-    "The model changes its own parameters in each pass, as an embedding with max_norm does. "
+    "The model changes its own parameters as it runs, as an embedding with max_norm does. "
     f"{NEEDS_FIXED_OBJECTIVE}"
 )
 
@@ -97,7 +97,7 @@ def _create_lazy_parameters(module: nn.Module, source: Tensor, target: Tensor) -
         return sum(not nn.parameter.is_lazy(tensor) for tensor in [*module.parameters(), *module.buffers()])
 
     count, was_training = shaped_tensors(), module.training
-    state = ModuleState(list(module.modules()), list(module.parameters()))
+    state = ModuleState(list(module.modules()))
     remedy = " Build it for source_dim inputs, and to run under torch.no_grad()."
     with _blamed(source, "in evaluation", remedy), torch.no_grad():
         module.eval()
@@ -117,9 +117,9 @@ def _watch_what_changes(trainee: Trainee, source: Tensor) -> None:
         with suppress(Exception):  # It may be undefined there.
             trainee(source)
         trainee.module.eval()
-        changed = [tensor for tensor, _ in trainee.state.changed()]
+        constants = trainee.state.unchanged()
         only_torch = not trainee.state.generators.others_have_drawn()
-    trainee.watch_only(changed, only_torch=only_torch)
+    trainee.stop_watching(constants, only_torch=only_torch)
 
 
 def _moved(x: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
-"""All that a pass through a torch module may change, apart from its trainable parameters."""
+"""All that using a torch module may change in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from copy import copy
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,48 +12,68 @@ from torch import Tensor, nn
 from hippa.utils.generators import GeneratorStates
 
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState)
+MAX_ITEMS = 1000  # A longer list or dict, such as a vocabulary, is taken to be constant.
+TORCHS_TABLES = frozenset(vars(nn.Module()))  # Those of its hooks, parameters and layers.
 _ABSENT = object()
 
 
 class ModuleState:
-    """The modes, attributes and buffers of a module's layers, and the random generators, as they are now.
+    """The modes, attributes and tensors of a module's layers, and the random generators, as they are now.
 
     Parameters
     ----------
     layers : sequence of torch.nn.Module
         The module and all the modules in it.
-    frozen : sequence of Tensor
-        Parameters that are not trained, and whose values are kept too.
+    unwatched : collection of int
+        The ids of the tensors whose values are left out.
     only_torch : bool
-        Whether the module draws from torch's generators alone.
+        Whether, of the global generators, the module draws from torch's alone.
+    with_structure : bool
+        Whether to keep its hooks and its tables of layers too, which a pass does not change.
     """
 
     def __init__(
-        self, layers: Sequence[nn.Module], frozen: Sequence[Tensor], only_torch: bool = False
+        self,
+        layers: Sequence[nn.Module],
+        unwatched: Collection[int] = (),
+        *,
+        only_torch: bool = False,
+        with_structure: bool = False,
     ) -> None:
         self.generators = GeneratorStates(only_torch)
-        self._layers = layers
-        self._modes = [layer.training for layer in layers]
-        self._attributes = [dict(vars(layer)) for layer in layers]
-        self._buffers = [dict(layer._buffers.items()) for layer in layers]
-        values = (value for attributes in self._attributes for value in attributes.values())
-        self._own_generators = [_rewinder(value) for value in values if isinstance(value, GENERATORS)]
-        tensors = [*frozen, *(tensor for buffers in self._buffers for tensor in buffers.values())]
-        self._values = [(tensor, tensor.detach().clone()) for tensor in tensors if _is_dense(tensor)]
+        self._modes = [(layer, layer.training) for layer in layers]
+        self._tables: list[tuple[Any, dict[Any, Any]]] = []
+        self._lists: list[tuple[list[Any], list[Any]]] = []
+        self._own_generators: list[Callable[[], object]] = []
+        self._values: list[tuple[Tensor, Tensor]] = []
+        self._trains: list[tuple[Tensor, bool]] = []
+        for layer in layers:
+            self._tables += [(table, dict(table.items())) for table in (vars(layer), layer._buffers)]
+            for value in _held_by(layer, with_structure):
+                self._save(value, unwatched)
 
     def restore(self) -> None:
         """Put the layers back. The global generators are the caller's affair."""
-        for layer, attributes, buffers in zip(self._layers, self._attributes, self._buffers, strict=True):
-            _assign(vars(layer), attributes)
-            _assign(layer._buffers, buffers)
+        for table, saved in self._tables:
+            _assign(table, saved)
+        for items, saved_items in self._lists:
+            items[:] = saved_items
         self.restore_modes()
         for rewind in self._own_generators:
             rewind()
+        for parameter, requires_grad in self._trains:
+            parameter.requires_grad = requires_grad
         for tensor, value in self.changed():
-            if tensor.shape == value.shape:
+            if (tensor.shape, tensor.dtype) == (value.shape, value.dtype):
                 tensor.detach().copy_(value)
             else:
                 tensor.data = value.clone()
+
+    def restore_modes(self) -> None:
+        """Put each layer back in training or evaluation mode."""
+        for layer, is_training in self._modes:
+            if layer.training != is_training:
+                layer.training = is_training
 
     def rewind_draws(self) -> None:
         """Put back the global generators, and those that the layers hold."""
@@ -60,15 +81,38 @@ class ModuleState:
         for rewind in self._own_generators:
             rewind()
 
-    def restore_modes(self) -> None:
-        """Put each layer back in training or evaluation mode."""
-        for layer, is_training in zip(self._layers, self._modes, strict=True):
-            if layer.training != is_training:
-                layer.training = is_training
-
     def changed(self) -> list[tuple[Tensor, Tensor]]:
         """The tensors whose values are no longer these, each with its old value."""
-        return [(tensor, value) for tensor, value in self._values if not torch.equal(tensor, value)]
+        return [(tensor, value) for tensor, value in self._values if not _is_same(tensor, value)]
+
+    def unchanged(self) -> list[Tensor]:
+        """The others."""
+        return [tensor for tensor, value in self._values if _is_same(tensor, value)]
+
+    def _save(self, value: Any, unwatched: Collection[int]) -> None:
+        if isinstance(value, Tensor):
+            if nn.parameter.is_lazy(value) or not value.is_leaf or value.layout != torch.strided:
+                return
+            if isinstance(value, nn.Parameter):
+                self._trains.append((value, value.requires_grad))
+            if id(value) not in unwatched:
+                self._values.append((value, value.detach().clone()))
+        elif isinstance(value, dict) and len(value) <= MAX_ITEMS:
+            self._tables.append((value, dict(value)))
+        elif isinstance(value, list) and len(value) <= MAX_ITEMS:
+            self._lists.append((value, copy(value)))
+        elif isinstance(value, GENERATORS):
+            self._own_generators.append(_rewinder(value))
+
+
+def _held_by(layer: nn.Module, with_structure: bool) -> Iterator[Any]:
+    yield from (value for name, value in vars(layer).items() if with_structure or name not in TORCHS_TABLES)
+    for table in (layer._parameters, layer._buffers):
+        yield from (tensor for _, tensor in table.items())  # A scripted module's table is no dict.
+
+
+def _is_same(tensor: Tensor, value: Tensor) -> bool:
+    return tensor.dtype == value.dtype and torch.equal(tensor, value)
 
 
 def _rewinder(generator: Any) -> Callable[[], object]:
@@ -77,13 +121,9 @@ def _rewinder(generator: Any) -> Callable[[], object]:
     return partial(generator.set_state, generator.get_state())
 
 
-def _is_dense(tensor: Tensor | None) -> TypeGuard[Tensor]:
-    return tensor is not None and not nn.parameter.is_lazy(tensor) and tensor.layout == torch.strided
-
-
-def _assign(table: Any, saved: dict[str, Any]) -> None:
+def _assign(table: Any, saved: dict[Any, Any]) -> None:
     """Only what differs is touched, since a compiled module watches its tables."""
-    current = dict(table.items())  # A scripted module's table is no dict.
+    current = dict(table.items())
     for name in current.keys() - saved.keys():
         del table[name]
     for name, value in saved.items():

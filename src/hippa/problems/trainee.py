@@ -11,6 +11,10 @@ from hippa.problems.module_state import ModuleState
 from hippa.utils.generators import drawing_from
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+# Tensors that seem constant are still copied in each pass if each has at most this many numbers, or if
+# together they have at most this multiple of the trained ones. So a moving average is, and a backbone is not.
+SMALL_TENSOR = 4096
+WATCHED_COPIES = 2
 
 
 class Trainee:
@@ -39,7 +43,10 @@ class Trainee:
             raise InputError("The model has no parameters to train. Give it some that require a gradient.")
         self.sizes = [_as_real(weight).numel() for weight in self.parameters]
         self._layers = list(module.modules())
-        self._frozen: list[Tensor] = [weight for weight in module.parameters() if not weight.requires_grad]
+        self._frozen = {
+            name: weight for name, weight in module.named_parameters() if not weight.requires_grad
+        }
+        self._unwatched = set(map(id, self.parameters))
         self._only_torch = False
         self._held: ModuleState | None = None  # The state that the module is in, if that is known.
         self.start = self.vector()
@@ -55,6 +62,12 @@ class Trainee:
 
     def gradient(self) -> Tensor:
         """What `backward` has left since the last load. An unused parameter has a gradient of zero."""
+        for name, weight in self._frozen.items():
+            if weight.grad is not None and weight.requires_grad:
+                raise InputError(
+                    f"The model has unfrozen {name}, and only parameters that begin unfrozen are trained. "
+                    "Build it with requires_grad=True, and let the model freeze it until its turn."
+                )
         gradients = [
             torch.zeros_like(weight) if weight.grad is None else weight.grad.to_dense()
             for weight in self.parameters
@@ -73,19 +86,21 @@ class Trainee:
 
     def snapshot(self) -> ModuleState:
         """The module's state as it is now."""
-        self._held = ModuleState(self._layers, self._frozen, self._only_torch)
+        self._held = ModuleState(self._layers, self._unwatched, only_torch=self._only_torch)
         return self._held
 
     def keep(self, state: ModuleState) -> None:
         """Go on from this state."""
         self.state = state
 
-    def watch_only(self, changed: list[Tensor], *, only_torch: bool) -> None:
-        """Leave out of the state what the module never changes. A backbone is too large to copy so often."""
+    def stop_watching(self, constants: Sequence[Tensor], *, only_torch: bool) -> None:
+        """Leave out of each pass's state what the module was not seen to change, if that is large."""
+        large = [tensor for tensor in constants if tensor.numel() > SMALL_TENSOR]
+        if sum(tensor.numel() for tensor in large) > WATCHED_COPIES * len(self.start):
+            self._unwatched.update(map(id, large))
+        self._only_torch = only_torch
         with self.loaded(self.start):
-            self._frozen = [weight for weight in self._frozen if any(weight is other for other in changed)]
-            self._only_torch = only_torch
-            self.state = self._first_state = self.snapshot()
+            self.state = self.snapshot()
 
     @contextmanager
     def loaded(self, x: Tensor) -> Iterator[None]:
@@ -126,7 +141,6 @@ class Trainee:
             real = _as_real(weight)
             real.copy_(values.view(real.shape))
             weight.grad = None
-            weight.requires_grad = True  # A module's own `eval` may have frozen it.
 
 
 def _as_real(tensor: Tensor) -> Tensor:

@@ -2,12 +2,12 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf, isfinite
 
 from hippa.report.style import LABELS
 from hippa.report.table import Entry
-from hippa.tracking.metric_styles import BUILT_IN_STYLES, added_styles
+from hippa.tracking.metric_styles import BUILT_IN_STYLES, NAMES_TAG, added_styles
 from hippa.tracking.reader import StoredRun
 from hippa.tracking.setting import canonical_number, setting_of_params
 
@@ -76,8 +76,9 @@ class Study:
         self.added_styles = added_styles(run.tags for run in runs)
         cells: dict[frozenset[tuple[str, str]], Cell] = {}
         self.superseded: Counter[str] = Counter()
+        metric_keys = _varied_metric_keys(runs)
         for index, run in enumerate(runs):
-            setting = _setting(run)
+            setting = _setting(run, metric_keys)
             cell = cells.setdefault(frozenset(setting.items()), Cell(setting))
             # Runs that ended before logging anything are not repeats of each other.
             seed = canonical_number(run.params.get("seed", "" if run.params else f"unknown {index}"))
@@ -85,6 +86,7 @@ class Study:
                 if other.status == "FINISHED" and run.status not in ("FINISHED", "FAILED"):
                     run, other = other, run  # An interrupted repeat says nothing, and `resume` skips it.
                 self.superseded[other.status] += 1
+                run = _with_metrics_of(other, run)
             cell.runs[seed] = run
         self.axes = _axes([cell.setting for cell in cells.values() if cell.setting])
         self.cells = sorted(
@@ -165,14 +167,45 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
     return dict(groups)
 
 
-def _setting(run: StoredRun) -> dict[str, str]:
+def _setting(run: StoredRun, metric_keys: set[str]) -> dict[str, str]:
     """The params that the user chose. Those from the data follow the seed, and metrics change no result."""
     ignored = {"experiment", *run.tags.get("derived_params", "").split(",")}
     return {
         key: value
         for key, value in setting_of_params(run.params).items()
-        if key not in ignored and key.partition(".")[0] != "metrics"
+        if key not in ignored and (key.partition(".")[0] != "metrics" or key in metric_keys)
     }
+
+
+def _varied_metric_keys(runs: Sequence[StoredRun]) -> set[str]:
+    """The keys by which runs give one metric several meanings. Its values must not be averaged over them."""
+    keys = {key for run in runs for key in run.params if key.startswith("metrics.")}
+    values, values_by_names = defaultdict(set), defaultdict(set)
+    for run in runs:
+        params = setting_of_params(run.params)
+        for key in keys:
+            if key in params and not key.endswith("_target_"):
+                values[key].add(params[key])
+            if NAMES_TAG in run.tags:
+                values_by_names[key, run.tags[NAMES_TAG]].add(params.get(key))
+    varied = {key for key, found in values.items() if len(found) > 1}
+    return varied | {key for (key, _), found in values_by_names.items() if len(found) > 1}
+
+
+def _with_metrics_of(earlier: StoredRun, run: StoredRun) -> StoredRun:
+    """A repeat for the sake of another metric trains the same, so the earlier run's metrics still hold."""
+    added = set(earlier.tags.get(NAMES_TAG, "").split(",")) & earlier.metrics.keys() - run.metrics.keys()
+    is_same = earlier.status == run.status and earlier.metrics.get("objective") == run.metrics.get(
+        "objective"
+    )
+    if not (added and is_same):
+        return run
+    return replace(
+        run,
+        metrics=run.metrics | {name: earlier.metrics[name] for name in added},
+        tags=run.tags | {NAMES_TAG: ",".join([*added, run.tags.get(NAMES_TAG, "")])},
+        history=lambda metric: (earlier if metric in added else run).history(metric),
+    )
 
 
 def _order(value: str) -> tuple[float, str]:

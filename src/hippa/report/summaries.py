@@ -46,8 +46,9 @@ def summary(study: Study) -> Table:
         row |= {"failed": failed or None, "unfinished": len(cell.runs) - len(cell.finished) - failed or None}
         row["reached"] = _reached(cell)
         paper = published(cell.setting)
-        for metric in metrics:
-            row |= {metric: Spread.of(cell.values(metric).values()), f"{metric} (paper)": paper.get(metric)}
+        for metric in dict.fromkeys(metrics):
+            column = f"{metric} (metric)" if metric in row else metric  # A user's may be named as an axis is.
+            row |= {column: Spread.of(cell.values(metric).values()), f"{metric} (paper)": paper.get(metric)}
         rows.append(row)
     note = SPREAD_NOTE + _without_value(study, *fits, *study.added_styles) + _agreement(study, *fits)
     return Table("summary", "Every setting", note, rows)

@@ -58,7 +58,11 @@ def within_job(log: JobLog, *, keeps_settings: bool) -> Iterator[None]:
         MLFLOW_RUN_ID=None,
         MLFLOW_RUN_CONTEXT=json.dumps(users_tags | child_tags(log)),  # For the processes that the job starts.
         MLFLOW_ENABLE_ASYNC_LOGGING="false",
+        MLFLOW_ENABLE_ASYNC_TRACE_LOGGING="false",
+        MLFLOW_TRACE_USE_ISOLATED_RANDOM_ID_GENERATOR="true",  # Or jobs with one seed would share their ids.
     ):
+        if job.uri == log.offline_uri:
+            job.offline_experiment()  # Now, or else the job's processes would race to make it.
         _job, status = job, "FAILED"
         try:
             yield
@@ -170,6 +174,8 @@ def _end_runs(job: JobRun, status: str) -> None:
     fluent._active_run_stack.reset()
     fluent._last_active_run_id.reset()
     fluent._active_experiment_id = None
+    mlflow.tracing.reset()  # Its exporter is bound to this job's store.
+    job.warn_of_unsent()
 
 
 def _restore_autologging(before: dict[str, dict[str, Any]]) -> None:

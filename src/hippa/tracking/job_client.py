@@ -16,6 +16,7 @@ from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
 from hippa.tracking.faults import is_refusal
 from hippa.tracking.job_log import JobLog
 from hippa.tracking.record import OWN_FILES, OWN_TAGS, PART_OF_TAG, USERS, now
+from hippa.tracking.spool import OFFLINE_STORE
 
 # `start_run` asks for a run with this tag when it means the job's own.
 RESUMES_TAG = "hippa.resumes"
@@ -75,13 +76,24 @@ class JobRun:
         if message not in self.log.warnings:
             self.log.warnings.append(message)
 
+    def warn_of_unsent(self) -> None:
+        """The job's own store may hold more than its result can bring back."""
+        store = self.log.folder / OFFLINE_STORE
+        for kind, pattern in (("registered models", "models/*/meta.yaml"), ("traces", "*/traces/*")):
+            if any(store.glob(pattern)):
+                self.warn(f"A job could not reach the store, so its {kind} were not kept.")
+
+    def offline_experiment(self) -> str:
+        """The id of the job's experiment in its own store, which is made if need be."""
+        client, name = TrackingServiceClient(self.log.offline_uri), self.log.record.experiment
+        experiment = client.get_experiment_by_name(name)
+        return experiment.experiment_id if experiment else client.create_experiment(name)
+
     def _offline_run(self) -> Run:
         with self._lock:
             if self._stand_in is None:
-                client, name = TrackingServiceClient(self.log.offline_uri), self.log.record.experiment
-                experiment = client.get_experiment_by_name(name)
-                experiment_id = experiment.experiment_id if experiment else client.create_experiment(name)
-                self._stand_in = client.create_run(experiment_id, run_name=self.log.record.name)
+                client = TrackingServiceClient(self.log.offline_uri)
+                self._stand_in = client.create_run(self.offline_experiment(), run_name=self.log.record.name)
             return self._stand_in
 
 

@@ -30,10 +30,17 @@ def setting_of_params(params: Mapping[str, str]) -> dict[str, str]:
     """The same from the params that MLflow holds as text, and as text again."""
     # Runs from before there was a choice of model or of weighting lack the param.
     params = {"model": "affine", **params} if "problem._target_" in params else params
-    values = {key: None if text == "None" else canonical_number(text) for key, text in params.items()}
+    canonical = _canonical_float if "problem._target_" in params else canonical_number
+    values = {key: None if text == "None" else canonical(text) for key, text in params.items()}
     if values.get("weighting") == "none":
         del values["weighting"]
     return setting_of(values)
+
+
+def _canonical_float(text: str) -> str:
+    """We log a number as Python writes it, so another spelling, such as 1.10, was a text."""
+    number = canonical_number(text)
+    return number if text == f"{number}.0" else text
 
 
 def canonical_number(text: str) -> str:

@@ -1,6 +1,7 @@
 """A folder as bytes, for machines that share no disk."""
 
 import io
+import stat
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,4 +21,7 @@ def unpack(parcel: bytes, folder: Path) -> None:
     """Add what was packed to the folder."""
     folder.mkdir(parents=True, exist_ok=True)
     with zipfile.ZipFile(io.BytesIO(parcel)) as archive:
-        archive.extractall(folder)
+        for member in archive.infolist():
+            path = Path(archive.extract(member, folder))
+            if member.external_attr >> 16 & stat.S_IXUSR:  # zipfile stores the mode, and does not restore it.
+                path.chmod(path.stat().st_mode | stat.S_IXUSR)
