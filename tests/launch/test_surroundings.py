@@ -169,7 +169,7 @@ def test_a_tuner_takes_nan_for_a_failed_trial(capsys):
     words += ["+metrics.misses._target_=meddlers.Misses", "optimized_metric=misses", "hydra.sweep.dir=tuned"]
     words += ["hydra.sweeper.sampler.seed=0", "hydra.sweeper.n_trials=5", "hydra.sweeper.n_jobs=1"]
     lenient = "hydra.sweeper.max_failure_rate=1.0"
-    assert main([*words, "optimizer.max_steps=choice(1,300,400)", lenient]) == 0
+    assert main([*words, "optimizer.max_steps=choice(300,1,400)", lenient]) == 0
     assert statuses() == {"FINISHED": 5}
     assert "Failed experiment" in capsys.readouterr().out
     best = yaml.safe_load(Path("tuned/optimization_results.yaml").read_text())["best_params"]
