@@ -105,9 +105,7 @@ class _Child:
         self._process.join(EXIT_SECONDS)
         code = self._process.exitcode or 0
         how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-        hint = (
-            " If memory ran out, run fewer jobs at once, as with hydra.launcher.n_jobs." if code == -9 else ""
-        )
+        hint = " If memory ran out, run fewer jobs at once (hydra.launcher.n_jobs)." if code == -9 else ""
         return ProcessDied(
             f"Its worker {how}.{hint}", log=self._log_file.read(), was_evicted=code == -signal.SIGTERM
         )

@@ -12,5 +12,6 @@ def own_joblib_workers() -> Iterator[None]:
     try:
         yield
     finally:
-        if reusable_executor._executor is not None:
-            reusable_executor._executor.shutdown(kill_workers=True)
+        if (executor := reusable_executor._executor) is not None:
+            end = getattr(executor, "terminate", executor.shutdown)  # The first also deletes its folders.
+            end(kill_workers=True)

@@ -73,6 +73,7 @@ class Sweep:
         self._configs: dict[int, JobConfig] = {}
         self._outcomes: dict[int, Outcome] = {}
         self._twins: dict[int, int] = {}
+        self._spool: Spool | None = None
         self._waiting: list[Record] = []  # Earlier sweeps' results that could not be sent.
         self._numbers: dict[str, int] = {}
         self._lock = threading.RLock()
@@ -240,7 +241,7 @@ class Sweep:
         from hippa.tracking.uploader import recover
 
         tokens = {outcome.record.token for outcome in self.outcomes}
-        if not any(record.token in tokens for record in self._waiting):
+        if self._spool is None or not any(record.token in tokens for record in self._waiting):
             return
         if stuck := [record for record in recover(uploader.store, self._spool) if record.token in tokens]:
             raise InputError(

@@ -82,9 +82,7 @@ class ModuleDistillation:
     def evaluate(self, x: Tensor) -> Point:
         """The objective and its gradient, by backpropagation."""
         trainee, total = self._trainee, len(self.source) * self._baseline
-        value = (
-            self.ridge * float((x * self._is_penalized).double().square().sum()) / 2 if self.ridge else 0.0
-        )
+        value = 0.0
         blocks = zip(*map(self._blocks, (self.source, self.target, self._weights)), strict=True)
         with trainee.loaded(x):
             for source, target, weights in blocks:
@@ -96,6 +94,7 @@ class ModuleDistillation:
             state_after = trainee.snapshot()
         gradient, unused = trainee.gradient(), trainee.unused()
         if self.ridge:
+            value += self.ridge * float((x * self._is_penalized).double().square().sum()) / 2
             gradient += self.ridge * x * self._is_penalized
             unused = set()  # The penalty reaches them.
         commit = partial(trainee.keep, state_after)

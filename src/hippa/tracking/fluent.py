@@ -69,6 +69,8 @@ def within_job(log: JobLog, *, keeps_settings: bool) -> Iterator[None]:
             status = "FINISHED"
         finally:
             _end_runs(job, status)
+            _forget_job()
+            job.warn_of_unsent()
             _job = None
             if not keeps_settings:
                 _restore_autologging(autologging)
@@ -169,13 +171,16 @@ def _end_runs(job: JobRun, status: str) -> None:
             JobClient(job).set_terminated(run_id, status)
     while fluent.run_id_to_system_metrics_monitor:
         fluent.run_id_to_system_metrics_monitor.popitem()[1].finish()
+
+
+def _forget_job() -> None:
+    """A thread may outlast the job, and must not go on logging to its run."""
     if mlflow.get_active_model_id():
         mlflow.clear_active_model()
     fluent._active_run_stack.reset()
     fluent._last_active_run_id.reset()
     fluent._active_experiment_id = None
     mlflow.tracing.reset()  # Its exporter is bound to this job's store.
-    job.warn_of_unsent()
 
 
 def _restore_autologging(before: dict[str, dict[str, Any]]) -> None:
