@@ -178,6 +178,9 @@ def test_a_killed_worker_loses_nothing(dask, home, tmp_path):
         until(lambda: waiting(tmp_path) and statuses()["FINISHED"] == 4)
         waiting(tmp_path)[0].parent().kill()
         until(lambda: len(list(tmp_path.glob("waiting-*"))) == 2)
+        newest = max(tmp_path.glob("waiting-*"), key=lambda path: path.stat().st_mtime)
+        os.kill(int(newest.name.removeprefix("waiting-")), signal.SIGKILL)  # The job's own process.
+        until(lambda: len(list(tmp_path.glob("waiting-*"))) == 3)
         (tmp_path / "go").touch()
         output = sweep.communicate(timeout=120)[0]
     assert sweep.returncode == 0, output

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import pickle
+import signal
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -19,14 +20,16 @@ from hippa.experiment.config import JobConfig
 from hippa.experiment.identity import own_source_digest
 from hippa.experiment.inputs import copy_name, input_paths
 from hippa.launch import dask_worker
-from hippa.launch.guard import ProcessDied, pack
+from hippa.launch.guard import KILL, ProcessDied, pack
 from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle
 from hippa.launch.joblib_workers import in_order
 from hippa.launch.task_function import TaskFunction
 from hippa.utils.parcel import packed
 
 KEYS = ("_target_", "address", "timeout", "max_upload_mb")
-# A call whose worker was taken away is made this often. Dask itself moves it three times in each round.
+# A worker's child may get these before the worker does, when a machine is taken away.
+EVICTIONS = (signal.SIGTERM, KILL)
+# A call that ends so is made this often. In each round, Dask itself moves a call whose worker has died.
 ROUNDS = 3
 LEAST_IN_FLIGHT = 256  # Calls that the scheduler holds at once, so that workers that join later find work.
 RESULT_FOLDERS = ("mlruns", "multirun", "outputs")  # At the top of a -cd folder, no part needs them.
@@ -169,7 +172,7 @@ class Dask:
                 for index in indices
             ):
                 result = pickle.loads(pickled)
-                if isinstance(result, ProcessDied) and result.was_evicted and rounds_left:
+                if isinstance(result, ProcessDied) and result.signal_number in EVICTIONS and rounds_left:
                     left.append(index)
                 else:
                     yield index, result

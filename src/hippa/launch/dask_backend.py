@@ -9,7 +9,7 @@ from distributed import KilledWorker
 from joblib._dask import DaskDistributedBackend
 
 from hippa.errors import InputError, summary_of
-from hippa.launch.guard import ProcessDied
+from hippa.launch.guard import KILL, ProcessDied
 
 
 class Backend(DaskDistributedBackend):
@@ -25,7 +25,7 @@ class Backend(DaskDistributedBackend):
 
         def report_failure(done: Future[Any]) -> None:
             if isinstance(error := done.exception(), KilledWorker):
-                death = ProcessDied("Each Dask worker that ran it died.", log=str(error), was_evicted=True)
+                death = ProcessDied("Each Dask worker that ran it died.", log=str(error), signal_number=KILL)
                 callback([(index, pickle.dumps(death))])
             elif error is not None:
                 callback(error)

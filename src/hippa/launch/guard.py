@@ -28,17 +28,18 @@ PARENT_POLL_SECONDS = 0.2  # How long a job may outlive a sweep that was killed.
 EXIT_SECONDS = 5  # How long a process that has closed its pipe is given to end.
 # Composing a config makes many small objects. Python's default would search them a hundred times a job.
 GC_THRESHOLD = 20_000
+KILL = 9  # The signal, for which Windows has no name.
 
 
 class ProcessDied(Exception):
     """The process ended in the middle of a call.
 
-    `was_evicted` says that it was told to end, as by a cluster, so that its job is not to blame.
+    `signal_number` is that of the signal that ended it, if one did.
     """
 
-    def __init__(self, summary: str, *, log: str = "", was_evicted: bool = False) -> None:
+    def __init__(self, summary: str, *, log: str = "", signal_number: int | None = None) -> None:
         super().__init__(summary)
-        self.log, self.was_evicted = log, was_evicted
+        self.log, self.signal_number = log, signal_number
 
 
 class Guard:
@@ -105,9 +106,9 @@ class _Child:
         self._process.join(EXIT_SECONDS)
         code = self._process.exitcode or 0
         how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-        hint = " If memory ran out, run fewer jobs at once (hydra.launcher.n_jobs)." if code == -9 else ""
+        hint = " If memory ran out, run fewer jobs at once (hydra.launcher.n_jobs)." if code == -KILL else ""
         return ProcessDied(
-            f"Its worker {how}.{hint}", log=self._log_file.read(), was_evicted=code == -signal.SIGTERM
+            f"Its worker {how}.{hint}", log=self._log_file.read(), signal_number=-code if code < 0 else None
         )
 
     def kill(self) -> None:

@@ -4,6 +4,7 @@ import math
 import pickle
 import re
 import shutil
+import signal
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -123,8 +124,8 @@ def _run_batch(state: HydraState, calls: Sequence[tuple[TaskFunction, ComposedJo
         for task, job in calls:
             if not task.folder.has_ended(task.token(job.number)):
                 outcome = pickle.loads(guard.call(pack(state.run, (task, job.pickled))))
-                if isinstance(outcome, ProcessDied) and outcome.was_evicted:
-                    continue  # If the task does not come back for it, the sweep finds it lost.
+                if isinstance(outcome, ProcessDied) and outcome.signal_number == signal.SIGTERM:
+                    continue  # Slurm is ending the task. If it does not start it again, the job is lost.
                 settle(task, job, outcome)
             (task.folder.path / ENDED).mkdir(exist_ok=True)
             (task.folder.path / ENDED / str(job.number)).touch()
