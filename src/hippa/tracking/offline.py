@@ -11,7 +11,7 @@ from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID, MLFLOW_RUN_NAME
 from hippa.tracking.limits import MAX_NAME, MAX_TAG, valid_entries, valid_text
 from hippa.tracking.reader import search_all
 from hippa.tracking.record import ARTIFACTS, OFFLINE_ID_TAG, OWN_TAGS, PART_OF_TAG
-from hippa.tracking.run import log_params
+from hippa.tracking.run import log_values
 from hippa.utils.environment import environment
 
 MAX_RUNS = 50_000  # The most that MLflow gives in one answer.
@@ -68,8 +68,8 @@ def _copy_contents(client: MlflowClient, run_id: str, offline: FileStore, run: R
         for key, value in valid_entries(run.data.tags, MAX_TAG).items()
         if not key.startswith(UNCOPIED_TAGS) and key not in OWN_TAGS
     ]
-    client.log_batch(run_id, metrics, tags=tags)
-    log_params(client, run_id, run.data.params)
+    client.log_batch(run_id, tags=tags)
+    log_values(client, run_id, metrics, run.data.params)
     if datasets := offline.get_run(run.info.run_id).inputs.dataset_inputs:
         client.log_inputs(run_id, datasets)
 

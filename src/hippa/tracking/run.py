@@ -47,21 +47,20 @@ def log_progress(client: MlflowClient, run_id: str, record: Record, sent: set[Po
                 # MLflow would store infinity as the largest finite number.
                 metrics.append(Metric(valid_key(key), value if isfinite(value) else nan, timestamp, step))
                 points.append(point)
-    log_params(client, run_id, record.params)
-    client.log_batch(run_id, metrics)
+    log_values(client, run_id, metrics, record.params)
     sent.update(points)
 
 
-def log_params(client: MlflowClient, run_id: str, params: Mapping[str, str]) -> None:
+def log_values(client: MlflowClient, run_id: str, metrics: list[Metric], params: Mapping[str, str]) -> None:
     """A param cannot change, so one that the run already has with another value is left out."""
     params = valid_entries(params, MAX_PARAM)
     try:
-        client.log_batch(run_id, params=[Param(*item) for item in params.items()])
+        client.log_batch(run_id, metrics, [Param(*item) for item in params.items()])
     except MlflowException as error:
         if error.error_code != "INVALID_PARAMETER_VALUE":
             raise
         stored = client.get_run(run_id).data.params
-        client.log_batch(run_id, params=[Param(*item) for item in params.items() if item[0] not in stored])
+        client.log_batch(run_id, metrics, [Param(*item) for item in params.items() if item[0] not in stored])
         for key in sorted(key for key in params if stored.get(key, params[key]) != params[key]):
             warn(f"The run {run_id} keeps {key}={stored[key]}, which was logged before {params[key]}.")
 
