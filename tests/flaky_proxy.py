@@ -21,12 +21,14 @@ class Handler(BaseHTTPRequestHandler):
         if fault == "request lost":
             return None
         if fault == "delayed":
+            self.server.delaying.add(self)
             time.sleep(self.server.delay)
         connection = http.client.HTTPConnection("127.0.0.1", self.server.target_port)
         connection.request(self.command, self.path, body, dict(self.headers))
         response = connection.getresponse()
         content = response.read()
         connection.close()
+        self.server.delaying.discard(self)
         if fault == "failed after storing":
             return self.answer(502, b"Bad gateway")
         return None if fault == "answer lost" else self.answer(response.status, content)
@@ -54,6 +56,7 @@ def proxy_for(target_port, choose, delay=1.5):
     """`choose(path)` names each request's fault, or gives None. The proxy counts them in `seen`."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as proxy:
         proxy.target_port, proxy.choose, proxy.delay, proxy.seen = target_port, choose, delay, Counter()
+        proxy.delaying = set()
         proxy.uri = f"http://127.0.0.1:{proxy.server_port}"
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         try:

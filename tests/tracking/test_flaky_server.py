@@ -106,8 +106,9 @@ def test_a_call_that_fails_for_a_while_costs_nothing(port, tmp_path, monkeypatch
     monkeypatch.setenv("MLFLOW_ENABLE_ASYNC_LOGGING", "true")
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
     left = list(faults)
-    with proxy_for(port, lambda path: left.pop() if call in path and left else None, delay=1.2) as proxy:
+    with proxy_for(port, lambda path: left.pop() if call in path and left else None, delay=2.5) as proxy:
         assert main([*HERE, f"tracking.uri={proxy.uri}", f"tracking.experiment={tmp_path.name}"]) == 0
+    until(lambda: not proxy.delaying)
     (run,) = runs_of(port, tmp_path.name)
     assert not left
     assert run.info.status == "FINISHED"

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 from mlflow.exceptions import MlflowException
@@ -26,6 +26,8 @@ RETRY_SECONDS = 30
 LIVE_SECONDS = 1.0
 # A result that fails this often, at a store that still answers, counts as rejected.
 ATTEMPTS = 3
+# A request to make a run that got no answer is given this long to arrive after all.
+TWIN_SECONDS = 3
 SWEEP_DIED = "The sweep's own process died while this job ran."
 
 
@@ -59,6 +61,8 @@ class RunUploader:
         self._uploads: dict[str, _Upload] = defaultdict(lambda: _Upload(may_exist=is_recovery))
         self._next_numbers: dict[str, int] = {}
         self._retry_at = 0.0
+        self._may_have_twins: list[tuple[str, Record]] = []  # Stored results, each with its run's id.
+        self._twins_arrive_by = 0.0
 
     def send_progress(self) -> None:
         """Show running jobs as RUNNING runs, with their curves so far."""
@@ -99,6 +103,11 @@ class RunUploader:
                     self.send_result(Record.read(self.folder.path / token))
                 except InputError as damaged:
                     self.trouble = str(damaged)
+        if self._may_have_twins:
+            time.sleep(max(0, self._twins_arrive_by - time.monotonic()))
+        while self._may_have_twins:
+            with suppress(InputError), self.store.explained():
+                self._remove_twins(*self._may_have_twins.pop())
         return len(self.folder.result_tokens())
 
     def may_send(self, token: str) -> bool:
@@ -113,10 +122,23 @@ class RunUploader:
             found = find_runs(client, experiment_id, record) if upload.may_exist else []
             upload.may_have_twin, upload.may_exist = upload.may_exist, True
             if not found:
-                found = [open_run(client, experiment_id, record, self._next_colour(experiment_id))]
+                found = [self._open(experiment_id, record)]
             log_dataset(client, found[0], record)
             upload.run_id = found[0]
         return upload.run_id
+
+    def _open(self, experiment_id: str, record: Record) -> str:
+        try:
+            return open_run(self.store.client(), experiment_id, record, self._next_colour(experiment_id))
+        except MlflowException:
+            self._twins_arrive_by = time.monotonic() + TWIN_SECONDS
+            raise
+
+    def _remove_twins(self, run_id: str, record: Record) -> None:
+        client = self.store.client()
+        for twin in set(find_runs(client, self.experiment_id(record.experiment), record)) - {run_id}:
+            client.set_terminated(twin, "KILLED")
+            client.delete_run(twin)
 
     def _next_colour(self, experiment_id: str) -> dict[str, str]:
         if experiment_id not in self._next_numbers:
@@ -159,9 +181,9 @@ class RunUploader:
             searched = [experiment_id] if record.status == "FINISHED" else self.store.experiments().values()
             close_children(client, run_id, record, list(searched))
         if upload.may_have_twin:
-            for twin in set(find_runs(client, experiment_id, record)) - {run_id}:
-                client.set_terminated(twin, "KILLED")
-                client.delete_run(twin)
+            self._remove_twins(run_id, record)
+            if time.monotonic() < self._twins_arrive_by:
+                self._may_have_twins.append((run_id, replace(record, curve=[])))
 
     def _experiment_of_child(self, name: str, default: str) -> str:
         """A job that was out of reach could not know that the experiment which it chose is deleted."""
