@@ -99,6 +99,16 @@ def free_port():
 
 
 @contextmanager
+def dead_port(listens):
+    """One that refuses connections, or that takes them and never answers."""
+    with socket.socket() as server:
+        server.bind(("127.0.0.1", 0))
+        if listens:
+            server.listen()
+        yield server.getsockname()[1]
+
+
+@contextmanager
 def serving(command, folder, port, path="health", **environment):
     def answers():
         assert server.poll() is None, (folder / "server.log").read_text()

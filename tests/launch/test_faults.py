@@ -1,7 +1,6 @@
 import os
 import shutil
 import signal
-import socket
 import sqlite3
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -16,6 +15,7 @@ from hippa.tracking.store import Store
 from processes import (
     BIN,
     TINY,
+    dead_port,
     free_port,
     run_hippa,
     runs_in,
@@ -167,11 +167,8 @@ def test_a_store_that_cannot_be_used_says_why(tmp_path, database, capsys):
 @pytest.mark.parametrize("listens", [False, True], ids=["refusing", "silent"])
 @pytest.mark.slow
 def test_an_unreachable_server_is_reported_before_any_work(listens, capsys):
-    with socket.socket() as server:
-        server.bind(("127.0.0.1", 0))
-        if listens:
-            server.listen()
-        uri = f"http://me:secret@127.0.0.1:{server.getsockname()[1]}"
+    with dead_port(listens) as port:
+        uri = f"http://me:secret@127.0.0.1:{port}"
         assert main([*HERE, "optimizer.p=0", f"tracking.uri='{uri}'"]) == 1
     error = capsys.readouterr().err
     assert "does not answer" in error

@@ -1,7 +1,6 @@
 """A job is an ordinary place for code, and its check sees what it sees."""
 
 import pickle
-import socket
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from hippa.cli import main
 from hippa.experiment.saved_config import to_yaml
 from hippa.launch import dask, slurm
 from hippa.utils.parcel import packed, unpack
-from processes import TINY, run_hippa, runs_in, statuses
+from processes import TINY, dead_port, run_hippa, runs_in, statuses
 
 pytestmark = pytest.mark.usefixtures("store")
 PARTS = """
@@ -133,11 +132,8 @@ def test_a_task_that_slurm_starts_again_runs_only_the_jobs_that_had_not_ended(mo
 @pytest.mark.parametrize("listens", [False, True], ids=["refusing", "silent"])
 @pytest.mark.slow
 def test_an_address_that_is_no_dask_schedulers_gets_one_message(listens, capsys):
-    with socket.socket() as server:
-        server.bind(("127.0.0.1", 0))
-        if listens:
-            server.listen()
-        address = f"hydra.launcher.address=tcp://127.0.0.1:{server.getsockname()[1]}"
+    with dead_port(listens) as port:
+        address = f"hydra.launcher.address=tcp://127.0.0.1:{port}"
         assert main(["train", "-m", "hydra/launcher=dask", address, "hydra.launcher.timeout=1"]) == 1
     assert "does not answer" in capsys.readouterr().err
 

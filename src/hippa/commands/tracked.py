@@ -1,6 +1,5 @@
 """A command that is no Hydra job, such as `hippa align`, as one MLflow run."""
 
-import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +16,7 @@ from hippa.launch.preflight import Checked
 from hippa.launch.sweep import Sweep
 from hippa.tracking.record import ARTIFACTS, CONFIG_FILE
 from hippa.utils.atomic import write_files
+from hippa.utils.paths import obstacle_to_writing
 
 
 @dataclass
@@ -65,10 +65,9 @@ def tracked(
 
 def require_output_folder(out: Path, *, written: Sequence[str], inputs: Sequence[str | None]) -> None:
     """Refuse a folder that cannot be written, or in which the results would replace or join an input."""
-    nearest = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+    if obstacle := obstacle_to_writing(out):
         raise InputError(
-            f"Cannot write to {out}: {nearest} is a file, or is read-only. Choose another --out."
+            f"Cannot write to {out}: {obstacle} is a file, or is read-only. Choose another --out."
         )
     results = [(out / name).resolve() for name in written]
     for name in filter(None, inputs):

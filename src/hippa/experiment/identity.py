@@ -12,7 +12,7 @@ import hippa
 from hippa.experiment.config import JobConfig
 from hippa.experiment.inputs import FILE_KEYS
 from hippa.tracking.record import Record
-from hippa.tracking.setting import setting_hash
+from hippa.tracking.setting import setting_hash, users_targets
 from hippa.utils.passwords import storable
 from hippa.utils.trees import flatten
 
@@ -31,12 +31,6 @@ def record_for(config: JobConfig, token: str, *, data_digest: str, tags: Mapping
     tracking = config.bookkeeping.tracking
     tags = {**tags, **storable(tracking.flat_tags), "setting": setting_hash(values)}
     return Record(token, tracking.experiment, name=config.run_name, params=params, tags=tags)
-
-
-def users_targets(settings: Mapping[str, Any]) -> list[str]:
-    """The `_target_` strings that name code from outside this package."""
-    targets = {str(value) for key, value in flatten(settings) if key.endswith("._target_")}
-    return sorted(target for target in targets if not target.startswith("hippa."))
 
 
 def code_digest(settings: Mapping[str, Any]) -> str:

@@ -13,7 +13,6 @@ import torch
 
 from hippa.errors import InputError, is_disk_full, summary_of
 from hippa.experiment.config import JobConfig
-from hippa.experiment.identity import users_targets
 from hippa.experiment.inputs import with_found_inputs
 from hippa.experiment.job_state import import_parts, job_state
 from hippa.experiment.parts import is_annealed
@@ -27,6 +26,7 @@ from hippa.tracking.active_run import logging_nowhere, logging_to, without_autol
 from hippa.tracking.job_log import JobLog
 from hippa.tracking.metric_styles import style_tags
 from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, Record
+from hippa.tracking.setting import users_targets
 from hippa.tracking.spool import SweepFolder
 from hippa.utils.trees import flatten
 

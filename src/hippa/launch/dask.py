@@ -108,9 +108,8 @@ class Dask:
                 "Start it with `dask scheduler`, or check hydra.launcher.address."
             ) from error
         try:
-            if (
-                not client.nthreads()
-            ):  # Wait with a task, since that makes an adaptive cluster start a worker.
+            if not client.nthreads():
+                # Wait with a task, since that makes an adaptive cluster start a worker.
                 client.submit(int, pure=False).result(timeout=self._timeout)
             client.run(_require_hippa())
             client.run_on_scheduler(_require_hippa())

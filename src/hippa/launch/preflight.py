@@ -10,12 +10,13 @@ from typing import Any
 
 from hippa.errors import InputError, summary_of
 from hippa.experiment.config import JobConfig
-from hippa.experiment.identity import code_digest, users_targets
+from hippa.experiment.identity import code_digest
 from hippa.experiment.inputs import input_paths, with_found_inputs, with_given_paths
 from hippa.experiment.settings import Settings
 from hippa.launch.nested_workers import own_joblib_workers
 from hippa.metrics import COSTS, ERROR_METRICS, built_in_metrics
 from hippa.tracking.active_run import logging_nowhere, without_autologging
+from hippa.tracking.setting import users_targets
 
 # Calls a function on each item, perhaps in other processes. An item's error stands for its result.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]

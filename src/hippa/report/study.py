@@ -180,6 +180,8 @@ def _setting(run: StoredRun, metric_keys: set[str]) -> dict[str, str]:
 def _varied_metric_keys(runs: Sequence[StoredRun]) -> set[str]:
     """The keys by which runs give one metric several meanings. Its values must not be averaged over them."""
     keys = {key for run in runs for key in run.params if key.startswith("metrics.")}
+    if not keys:
+        return set()
     values, values_by_names = defaultdict(set), defaultdict(set)
     for run in runs:
         params = setting_of_params(run.params)
@@ -195,10 +197,8 @@ def _varied_metric_keys(runs: Sequence[StoredRun]) -> set[str]:
 def _with_metrics_of(earlier: StoredRun, run: StoredRun) -> StoredRun:
     """A repeat for the sake of another metric trains the same, so the earlier run's metrics still hold."""
     added = set(earlier.tags.get(NAMES_TAG, "").split(",")) & earlier.metrics.keys() - run.metrics.keys()
-    is_same = earlier.status == run.status and earlier.metrics.get("objective") == run.metrics.get(
-        "objective"
-    )
-    if not (added and is_same):
+    has_same_objective = earlier.metrics.get("objective") == run.metrics.get("objective")
+    if not (added and has_same_objective and earlier.status == run.status):
         return run
     return replace(
         run,

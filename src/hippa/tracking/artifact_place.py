@@ -1,6 +1,5 @@
 """Making sure, before any work, that an experiment's runs can store their artifacts."""
 
-import os
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -12,6 +11,7 @@ from mlflow.utils.file_utils import local_file_uri_to_path
 from hippa.errors import InputError, summary_of
 from hippa.tracking.address import Address
 from hippa.tracking.relocate import SERVED, adopt
+from hippa.utils.paths import obstacle_to_writing
 
 ANOTHER_EXPERIMENT = "or set tracking.experiment to a new name"
 
@@ -28,8 +28,7 @@ def require_artifact_place(experiment: Experiment, store: Address) -> None:
             )
     elif location.startswith(("file:", "/")):
         path = Path(local_file_uri_to_path(location))
-        nearest = next(folder for folder in (path, *path.parents) if os.path.exists(folder))
-        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        if obstacle_to_writing(path):
             raise InputError(f"{where} in {path}, which you cannot write. Change that, {ANOTHER_EXPERIMENT}.")
     elif location.startswith(SERVED) or not store.uri.startswith("databricks"):
         try:

@@ -36,7 +36,8 @@ def copy_offline_logs(
         return 1 + depth(parents[offline_id]) if offline_id in parents else 0
 
     copies: dict[str | None, str] = {}
-    for run in sorted(runs, key=lambda run: depth(run.info.run_id)):
+    for offline_id in sorted(parents, key=depth):
+        run = offline.get_run(offline_id)  # With its inputs and outputs.
         info, is_child = run.info, PART_OF_TAG in run.data.tags
         copy_id = run_id
         if is_child:
@@ -70,15 +71,14 @@ def _copy_contents(client: MlflowClient, run_id: str, offline: FileStore, run: R
     ]
     client.log_batch(run_id, tags=tags)
     log_values(client, run_id, metrics, run.data.params)
-    if datasets := offline.get_run(run.info.run_id).inputs.dataset_inputs:
-        client.log_inputs(run_id, datasets)
+    if run.inputs and run.inputs.dataset_inputs:
+        client.log_inputs(run_id, run.inputs.dataset_inputs)
 
 
 def _copy_files(client: MlflowClient, run_id: str, offline: FileStore, run: Run, experiment: Path) -> None:
     """A logged model becomes a folder of the run's artifacts, where `runs:/ID/NAME` finds it."""
     client.log_artifacts(run_id, str(experiment / run.info.run_id / ARTIFACTS))
-    outputs = offline.get_run(run.info.run_id).outputs
-    for output in outputs.model_outputs if outputs else []:
+    for output in run.outputs.model_outputs if run.outputs else []:
         model = offline.get_logged_model(output.model_id)
         files = experiment.parent / model.experiment_id / FileStore.MODELS_FOLDER_NAME / model.model_id
         client.log_artifacts(run_id, str(files / ARTIFACTS), model.name)

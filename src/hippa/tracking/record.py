@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from hippa.errors import InputError
+from hippa.tracking.setting import users_targets
 
 FORMAT_VERSION = "1"
 FILE_NAME = "run.json"
@@ -53,8 +54,7 @@ class Record:
     @property
     def has_users_parts(self) -> bool:
         """Whether the job runs code from outside hippa."""
-        targets = (value for key, value in self.params.items() if key.endswith("._target_"))
-        return any(not target.startswith("hippa.") for target in targets)
+        return bool(users_targets(self.params))
 
     def closed(self, status: str, error: str = "") -> Self:
         """The same run, ended now with this status."""

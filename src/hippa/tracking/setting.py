@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hippa.moved import released_path
+from hippa.utils.trees import flatten
 
 
 def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -18,6 +19,12 @@ def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
             value = released_path(str(value))
         setting[key] = float(value) if type(value) is int else value
     return setting
+
+
+def users_targets(settings: Mapping[str, Any]) -> list[str]:
+    """The `_target_` strings that name code from outside this package."""
+    targets = {str(value) for key, value in flatten(settings) if key.endswith("._target_")}
+    return sorted(target for target in targets if not target.startswith("hippa."))
 
 
 def setting_hash(values: Mapping[str, Any]) -> str:

@@ -13,6 +13,12 @@ def default_store() -> Path:
     return (CHECKOUT or Path.cwd()) / "mlruns" / "mlflow.db"
 
 
+def obstacle_to_writing(folder: Path) -> Path | None:
+    """The file or the read-only folder that would keep one from writing in this folder, or making it."""
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.exists(path))
+    return None if nearest.is_dir() and os.access(nearest, os.W_OK) else nearest
+
+
 def cache_folder() -> Path:
     """For what can be made again, such as a trained teacher."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hippa"
