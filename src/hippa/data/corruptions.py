@@ -138,9 +138,8 @@ def adversarial(
         raise InputError("The sources are all equal, so no row has any leverage. Choose another corruption.")
     rows = np.argsort(-np.abs(extents), kind="stable")[: _count(target, ratio)]
     pull = rng.standard_normal(target.shape[1])
-    pull *= (
-        check_above("scale", scale) * np.sqrt(target.var(0, dtype=np.float64).sum()) / np.linalg.norm(pull)
-    )
+    usual_distance = np.sqrt(target.var(0, dtype=np.float64).sum())
+    pull *= check_above("scale", scale) * usual_distance / np.linalg.norm(pull)
     return _with_rows(target, rows, target[rows] + np.outer(extents[rows] / extents.std(), pull))
 
 

@@ -189,6 +189,11 @@ def quantile_scale(residual_norms: Tensor, quantile: float, name: str) -> float:
     if not norms.numel() or norms.isnan().any():
         raise InputError("The residual norms are empty or have NaN. Give those of the rows that count.")
     scale = float(np.quantile(norms.numpy(), check_range("quantile", quantile, 0, 1)))
+    return nonzero_scale(scale, quantile, name)
+
+
+def nonzero_scale(scale: float, quantile: float, name: str) -> float:
+    """A value for the loss's constant `name` that was read from that quantile, unless it is zero."""
     if scale == 0:
         raise InputError(
             f"The {quantile} quantile of the initial residuals is zero, so it gives no scale. "

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.stats import chi
 from torch import Tensor
 
-from hippa.errors import InputError, check_above, check_integer, check_range
-from hippa.losses.base import RadialLoss, ScaledLoss
+from hippa.errors import check_above, check_integer, check_range
+from hippa.losses.base import RadialLoss, ScaledLoss, nonzero_scale
 from hippa.losses.classical import Barron, Bisquare
 from hippa.utils.noise import Noise
 
@@ -39,12 +39,7 @@ class NoiseTracker:
 
     def first_scale(self, residual_norms: Tensor) -> float:
         """The scale for the residuals at the start."""
-        scale = self._scale(residual_norms)
-        if scale == 0:
-            raise InputError(
-                f"The {self._quantile} quantile of the initial residuals is zero, so it gives no scale. "
-                "Check that the targets vary, raise loss.quantile, or set loss.scale."
-            )
+        scale = nonzero_scale(self._scale(residual_norms), self._quantile, "scale")
         self._least_scale = EXACT_FIT * scale
         return scale
 

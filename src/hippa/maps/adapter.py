@@ -41,9 +41,8 @@ class Findings:
     fault: np.ndarray = field(default_factory=lambda: np.empty(0, str))
 
     def __post_init__(self) -> None:
-        if len(self.fault) != len(
-            self.mismatch_probability
-        ):  # Until version 0.4, every fault was a mismatch.
+        # Until version 0.4, every fault was a mismatch.
+        if len(self.fault) != len(self.mismatch_probability):
             object.__setattr__(self, "fault", np.where(self.mismatch_probability > 0.5, "mismatch", ""))
 
 

@@ -46,6 +46,10 @@ class RidgeFit:
         self.weight = (self._basis @ rotated).T.to(x.dtype)
         self.bias = self.y_mean - self.weight @ self.x_mean
 
+    def __call__(self, x: Tensor) -> Tensor:
+        """The predictions for rows that are not centred."""
+        return torch.addmm(self.bias, x, self.weight.T)
+
     def without(self, is_dropped: np.ndarray) -> "RidgeFit":
         """The fit of the same rows, with no weight for some of them."""
         return RidgeFit(
@@ -74,3 +78,8 @@ class RidgeFit:
     def left_out_residuals(self) -> Tensor:
         """Each row's residual under the fit that leaves it out."""
         return torch.addmm(self.y, self.x, self.weight.T, alpha=-1).div_(self.one_minus_leverage[:, None])
+
+    @property
+    def left_out_predictions(self) -> Tensor:
+        """Each row's centred prediction under the fit that leaves it out."""
+        return self.y - self.left_out_residuals

@@ -139,7 +139,7 @@ def _with_bounded_influence(matching: Matching) -> Matching:
         rows = np.sort(np.random.default_rng(0).choice(rows, MAX_ROWS, replace=False))
     fit, bounded = matching.model.fit, []
     for source, target, trust in matching.weighted_blocks(rows):
-        norms = torch.linalg.vector_norm(source @ fit.weight.T + fit.bias - target, dim=1)
+        norms = torch.linalg.vector_norm(fit(source) - target, dim=1)
         bounded.append(trust * matching.model.huber_weights(norms))
     weights = np.zeros_like(matching.fit_weights)
     weights[rows] = torch.cat(bounded).numpy()

@@ -18,9 +18,8 @@ from hippa.report.table import Entry, Table
 RECOVERED = 0.01
 # With noise, the error may be this many times what is best at the smallest ratio, and grow as the rows fall.
 ERROR_MARGIN = 1.5
-USELESS = (
-    0.5  # Beyond this relative error, half that of the zero map, nothing is borne however the others do.
-)
+# Beyond this relative error, half that of the zero map, nothing is borne however the others do.
+USELESS = 0.5
 KEPT_SCORE = 0.97  # A held-out score must keep this share of that best.
 NOT_BORNE = -1.0
 # The figure's inches: a cell's width and height, one letter of a label, and a panel's title and least width.

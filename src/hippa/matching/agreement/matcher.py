@@ -14,11 +14,7 @@ from hippa.matching.agreement.sharpen import sharpened
 from hippa.matching.calibration import calibrate
 from hippa.matching.centred import CentredPairs
 from hippa.matching.faults.kinds import Fault
-from hippa.matching.mismatch_model import (
-    FLAG_THRESHOLD,
-    MismatchModel,
-    trust_in,
-)
+from hippa.matching.mismatch_model import FLAG_THRESHOLD, MismatchModel, trust_in
 from hippa.matching.result import NO_PARTNER, Matching, checked_by
 from hippa.utils.progress import OnProgress, ignore_progress
 from hippa.utils.torch_state import plain_torch
@@ -123,7 +119,8 @@ def _match(
         probability = np.ones(len(weights))
     group_warnings = judged.messages or (groups.warnings if groups else ())
     on_progress("looking for near misses")
-    rivals = Rivals(sharp_pairs, sharp_model.fit, sharp_model.scorer, judged.sample)
+    ungrouped = np.flatnonzero(~is_grouped)
+    rivals = Rivals(sharp_pairs, sharp_model.fit, sharp_model.scorer, judged.sample, compared=ungrouped)
     matching = Matching(
         pairs=judged.pairs,
         model=model,

@@ -25,9 +25,8 @@ MAX_VALLEY = 0.75  # Near misses are of every degree, so the valley before them 
 # Rows with twins have close rivals too. But a near miss is also this many times as far from its prediction.
 LARGER_RESIDUAL = 1.1
 BEATEN = 0.1  # The log ratio from which rivals fit clearly better. Where they are twins, it is about 0.
-DISTINCT = (
-    0.05  # The log ratio by which the right pairs must beat their rivals, for the others to be told apart.
-)
+# The log ratio by which the right pairs must beat their rivals, for the others to be told apart.
+DISTINCT = 0.05
 ALIKE = 0.2  # Near misses correlate with their predictions by at least this. Mismatches do not at all.
 SMALLEST_RATIO = 1e-3  # Below this, an exact fit's ratios differ only by rounding.
 FOUND = "of the pairs are near misses: each target is like the right one, but other rows fit it better."
@@ -58,17 +57,14 @@ def without_near_misses(
         return matching
 
     fit = model.fit.without((log_ratios[sample.distinct] > cut) & is_judged)
-    rivals = Rivals(pairs, fit, Scorer(fit), sample, earlier=rivals)
+    rivals = Rivals(pairs, fit, Scorer(fit), sample, compared=rivals.compared, earlier=rivals)
     log_ratios = _logarithms(rivals)
-    valley = _valley(log_ratios[rows])
-    cut = valley or (_lean(log_ratios[rows], DOUBTFUL_SKEW) if len(rows) >= DOUBTFUL_PAIRS else None)
-    if cut is None or not _are_misses(
-        fit, matching.model.fit.x, is_judged, is_suspect=log_ratios[rows] > cut
-    ):
+    judged_ratios = log_ratios[rows]
+    valley = _valley(judged_ratios)
+    cut = valley or (_lean(judged_ratios, DOUBTFUL_SKEW) if len(rows) >= DOUBTFUL_PAIRS else None)
+    if cut is None or not _are_misses(fit, matching.model.fit.x, is_judged, is_suspect=judged_ratios > cut):
         return matching
-    if (
-        np.median(log_ratios[rows][log_ratios[rows] <= cut]) > -DISTINCT
-    ):  # No pair stands out from its rivals.
+    if np.median(judged_ratios[judged_ratios <= cut]) > -DISTINCT:  # No pair stands out from its rivals.
         return matching
     if valley is None:
         warnings = [*matching.warnings, BLURRED]
@@ -97,7 +93,7 @@ def _are_misses(fit: RidgeFit, sources: Tensor, is_judged: np.ndarray, is_suspec
 
 
 def _are_alike(fit: RidgeFit, rows: np.ndarray) -> bool:
-    return correlation((fit.y - fit.left_out_residuals)[rows], fit.y[rows]) > ALIKE
+    return correlation(fit.left_out_predictions[rows], fit.y[rows]) > ALIKE
 
 
 def _logarithms(rivals: Rivals) -> np.ndarray:

@@ -40,6 +40,7 @@ class Rivals:
     """The rows that a model was fitted on, as rivals to any pair.
 
     `sample` says where those rows are among the pairs. They are then judged as if they had been left out.
+    Only the rows in `compared` get a ratio, since that of a zero vector, say, would mean nothing.
     With `earlier`, whose map is a similar one, each pair's rivals are chosen among those that it found.
     """
 
@@ -49,12 +50,15 @@ class Rivals:
         fit: RidgeFit,
         scorer: Scorer,
         sample: Sample | None,
+        *,
+        compared: np.ndarray,
         earlier: "Rivals | None" = None,
     ) -> None:
+        self.compared = compared
         self._pairs = pairs
         self._scorer = scorer
         self._earlier = earlier._comparison if earlier else None
-        self._left_out = as_directions(self._scorer.whitened(fit.y - fit.left_out_residuals))
+        self._left_out = as_directions(self._scorer.whitened(fit.left_out_predictions))
         self._places = np.full(len(pairs), -1)
         if sample is not None:
             self._places[sample.rows] = sample.places
@@ -62,10 +66,12 @@ class Rivals:
         self._predictions = self._left_out[:size]
         self._targets = as_directions(self._scorer.whitened(fit.y[:size]))
 
-    @property
+    @cached_property
     def ratios(self) -> np.ndarray:
-        """Each pair's distance over that of its rivals. Above 1, the rivals fit better."""
-        return self._comparison.ratios.numpy()
+        """Each pair's distance over that of its rivals, or 1 if not compared. Above 1, they fit better."""
+        ratios = np.ones(len(self._pairs))
+        ratios[self.compared] = self._comparison.ratios.numpy()
+        return ratios
 
     def suspicion(self, probability: np.ndarray) -> np.ndarray:
         """Each pair's mismatch probability, plus a term from 0 to 1 that passes 0.5 if rivals fit better."""
@@ -80,8 +86,7 @@ class Rivals:
 
     @cached_property
     def _comparison(self) -> _Comparison:
-        rows = np.arange(len(self._pairs))
-        return self._compare(rows, rows, count=RIVALS, earlier=self._earlier)
+        return self._compare(self.compared, self.compared, count=RIVALS, earlier=self._earlier)
 
     def _compare(
         self, rows: np.ndarray, target_rows: np.ndarray, count: int, earlier: _Comparison | None = None

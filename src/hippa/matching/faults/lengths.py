@@ -115,7 +115,7 @@ class _LengthModel:
         self.left_out_surprises = self._fit.left_out_residuals
 
     def surprises(self, rows: _Rows) -> Tensor:
-        return rows.log_lengths - self._features(rows) @ self._fit.weight.T - self._fit.bias
+        return rows.log_lengths - self._fit(self._features(rows))
 
     def _features(self, rows: _Rows) -> Tensor:
         return torch.cat([side @ axes for side, axes in zip(rows.directions, self._axes, strict=True)], dim=1)
@@ -181,8 +181,7 @@ def _errors(sample: _Rows, surprises: Tensor, is_member: np.ndarray) -> tuple[fl
 
 
 def _relative_errors(fit: RidgeFit, sources: Tensor, targets: Tensor) -> np.ndarray:
-    residuals = sources @ fit.weight.T + fit.bias - targets
-    return (vector_norm(residuals, dim=1) / vector_norm(targets, dim=1)).numpy()
+    return (vector_norm(fit(sources) - targets, dim=1) / vector_norm(targets, dim=1)).numpy()
 
 
 def _in_words(low: float, middle: float, high: float) -> str:

@@ -80,13 +80,13 @@ def _are_two_models(maps: TwoMaps) -> bool:
     outputs = maps.second.fit.y[maps.second.is_member]
     spread = outputs.double().T @ outputs.double() / len(outputs)
     white = whitening(spread, floor=WHITENING_FLOOR * float(spread.diagonal().mean())).to(outputs)
-    return maps.are_distinct(FAILING_SHARE, lambda rows: rows @ white)
+    return maps.correlations_in(white).are_distinct(FAILING_SHARE)
 
 
 def _may_be_pieces(maps: TwoMaps, may_fold: bool) -> bool:
     """Whether two groups that touch may be pieces of one clean, nonlinear map."""
-    own, cross = maps.correlations()
+    own, cross = maps.correlations
     # An even function folds two halves of the sources onto the same targets, so their maps are opposite.
     if may_fold and cross < -FAILING_SHARE * own:
         return True
-    return maps.second.excess < TOUCHING_EXCESS or not maps.are_distinct(TOUCHING_FAILING_SHARE)
+    return maps.second.excess < TOUCHING_EXCESS or not maps.correlations.are_distinct(TOUCHING_FAILING_SHARE)

@@ -40,10 +40,10 @@ def _search(output_name: str, inputs: Side, outputs: Side, rows: np.ndarray) -> 
     x = whole_inputs @ axes
     fit = GroupMap(x, y, np.ones(len(x), bool)).fit
     direction = _main_direction(fit.left_out_residuals)
-    cut = valley_above((fit.left_out_residuals @ direction).numpy(), MAX_VALLEY)
-    if cut is None:
+    extents = (fit.left_out_residuals @ direction).numpy()
+    if (cut := valley_above(extents, MAX_VALLEY)) is None:
         return None
-    is_member = (fit.left_out_residuals @ direction).numpy() > cut
+    is_member = extents > cut
     if predictability(whole_inputs, is_member) > PREDICTABLE:
         return None
     main = GroupMap(x, y, ~is_member)
@@ -61,7 +61,7 @@ def _search(output_name: str, inputs: Side, outputs: Side, rows: np.ndarray) -> 
         return None
 
     def includes(rows: np.ndarray) -> np.ndarray:
-        residuals = outputs.take(rows) - inputs.take(rows) @ axes @ fit.weight.T - fit.bias
+        residuals = outputs.take(rows) - fit(inputs.take(rows) @ axes)
         return (residuals @ direction).numpy() > cut
 
     return Group(Fault.of("second_map", output_name), includes, message)

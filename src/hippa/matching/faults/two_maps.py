@@ -9,9 +9,9 @@ References
 Rousseeuw and Van Driessen (2006). Computing LTS regression for large data sets.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -46,7 +46,18 @@ AGREEING_SHARE = 0.5
 BEST_QUANTILE = 0.9
 ROUNDING = 1e-5  # A correlation in float32 is not known more finely.
 SHIFTS = (1, 2, 3)  # The rows are in no meaningful order, so a shift shuffles them.
-View = Callable[[Tensor], Tensor]  # From outputs to other coordinates.
+
+
+class Correlations(NamedTuple):
+    """Of a group's outputs with the predictions of its own map, and with those of the main one."""
+
+    own: float
+    cross: float
+
+    def are_distinct(self, failing_share: float) -> bool:
+        """Whether the main map fails on the group, and not only by a factor."""
+        is_far_better = 1 - self.cross > FAR_BETTER * max(1 - self.own, ROUNDING)
+        return self.cross < failing_share * self.own or is_far_better
 
 
 class GroupMap:
@@ -61,16 +72,19 @@ class GroupMap:
 
     @cached_property
     def _predictions(self) -> Tensor:
-        fit = self.fit  # Not the outputs less their residuals: a huge output would round its prediction away.
-        return fit.x @ fit.weight.T - (1 - fit.one_minus_leverage)[:, None] * fit.left_out_residuals
+        fit = self.fit  # In its `left_out_predictions`, a huge output rounds its prediction away.
+        return (fit.x @ fit.weight.T).addcmul_((fit.one_minus_leverage - 1)[:, None], fit.left_out_residuals)
 
     def norms_of(self, x: Tensor, y: Tensor) -> np.ndarray:
         """The residual norms of other rows."""
-        return vector_norm(x @ self.fit.weight.T + self.fit.bias - y, dim=1).numpy()
+        return vector_norm(self.fit(x) - y, dim=1).numpy()
 
-    def correlation(self, rows: np.ndarray, view: View) -> float:
-        """Between these rows' outputs and its predictions, as both appear in the view."""
-        return correlation(view(self._predictions[rows]), view(self.fit.y[rows]))
+    def correlation(self, rows: np.ndarray, view: Tensor | None = None) -> float:
+        """Between these rows' outputs and its predictions. `view` takes both to other coordinates."""
+        predictions, outputs = self._predictions[rows], self.fit.y[rows]
+        if view is not None:
+            predictions, outputs = predictions @ view, outputs @ view
+        return correlation(predictions, outputs)
 
     def agreeing(self) -> np.ndarray:
         """Whether each row agrees with the map about as its best members do, as no mismatch does."""
@@ -118,15 +132,15 @@ class TwoMaps:
         preference = _log_ratio(self.main.norms_of(x, y), self.second.norms_of(x, y))
         return preference > self.threshold(self.second)
 
-    def correlations(self, view: View = lambda outputs: outputs) -> tuple[float, float]:
-        """Those of the second group with its own map, and with the main one."""
-        rows = self.second.is_member
-        return self.second.correlation(rows, view), self.main.correlation(rows, view)
+    @cached_property
+    def correlations(self) -> Correlations:
+        """Those of the second group with the two maps."""
+        return self.correlations_in(None)
 
-    def are_distinct(self, failing_share: float, view: View = lambda outputs: outputs) -> bool:
-        """Whether the main map fails on the second group, and not only by a factor."""
-        own, cross = self.correlations(view)
-        return cross < failing_share * own or 1 - cross > FAR_BETTER * max(1 - own, ROUNDING)
+    def correlations_in(self, view: Tensor | None) -> Correlations:
+        """The same in other coordinates of the outputs."""
+        rows = self.second.is_member
+        return Correlations(self.second.correlation(rows, view), self.main.correlation(rows, view))
 
 
 def split_into_two(x: Tensor, y: Tensor) -> TwoMaps | None:
@@ -134,7 +148,7 @@ def split_into_two(x: Tensor, y: Tensor) -> TwoMaps | None:
     searched = max(int(SEARCH_WORK / x.shape[1] / y.shape[1]), MIN_SEARCHED_ROWS)
     failures = _concentrated(x[:searched], y[:searched]).fails_on(x, y)
     maps = _sorted_into_two(x, y, in_main=~failures, in_second=failures)
-    if maps is None or maps.second.excess >= MIN_EXCESS or maps.correlations()[0] < PROMISING:
+    if maps is None or maps.second.excess >= MIN_EXCESS or maps.correlations.own < PROMISING:
         return maps
     # Mismatches outnumber the second group, and have stayed in it. So it begins again from its best rows.
     in_second = maps.second.is_member & maps.second.agreeing()
@@ -162,7 +176,7 @@ def _sorted_into_two(
             return None
         maps = TwoMaps(GroupMap(x, y, in_main), GroupMap(x, y, in_second))
         is_rough = step == 0  # The first group still has rows that the main map merely fits badly.
-        if not maps.are_distinct(ROUGHLY_FAILING_SHARE if is_rough else FAILING_SHARE):
+        if not maps.correlations.are_distinct(ROUGHLY_FAILING_SHARE if is_rough else FAILING_SHARE):
             return None
         in_main = maps.preference < min(maps.threshold(maps.main), 0)
         in_second = maps.preference > max(maps.threshold(maps.second), 0)

@@ -121,7 +121,7 @@ def _fit(x: Tensor, y: Tensor, penalty: float | None) -> RidgeFit:
 def _residual_norms(pairs: CentredPairs, fit: RidgeFit) -> np.ndarray:
     norms = np.empty(len(pairs))
     for rows in pairs.chunks(np.arange(len(pairs))):
-        residuals = pairs.source.take(rows) @ fit.weight.T + fit.bias - pairs.target.take(rows)
+        residuals = fit(pairs.source.take(rows)) - pairs.target.take(rows)
         norms[rows] = vector_norm(residuals, dim=1).numpy()
     return norms
 

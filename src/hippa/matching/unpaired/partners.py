@@ -80,7 +80,7 @@ def _refitted(features: Tensor, targets: Tensor, rows: Tensor, matches: Tensor) 
     predictions = torch.cat(
         [as_directions(scorer.predictions(features[block].double())) for block in row_blocks(*features.shape)]
     )
-    predictions[rows] = as_directions(scorer.whitened(fit.y - fit.left_out_residuals))
+    predictions[rows] = as_directions(scorer.whitened(fit.left_out_predictions))
     directions = [
         as_directions(scorer.whitened(targets[block] - fit.y_mean)) for block in row_blocks(*targets.shape)
     ]
