@@ -123,7 +123,7 @@ def test_a_truncated_file_is_refused(name, tmp_path):
         ("0,5\n1,25\n0,75\n", "decimal comma"),
         ('v\n"[0.1 ... 0.3]"\n', "shortened"),
         ('v\n"[1, 2]"\n"[1, 2]"\n"[3]"\n', "row 2"),
-        ("id,a\nx,0.5\ny,1.5\nTotal,2.0\n", "total of the others"),
+        ("id,value\nx,0.5\ny,1.5\nTotal,2.0\n", "total of the others"),
         ("".join(f"{5000 + n // 3},0.5,{n}.25\n" for n in range(60)), "like an id"),
         ("", "no rows"),
     ],

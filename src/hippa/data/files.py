@@ -11,7 +11,7 @@ import numpy as np
 from hippa.data.joins import listed_pairs, pair_rows
 from hippa.data.pairs import Dataset, Origin, Pairs, hold_out
 from hippa.errors import InputError
-from hippa.formats.containers import shards_in
+from hippa.formats.containers import files_in
 from hippa.formats.read import read_sides, read_vectors
 from hippa.formats.vectors import Request, Vectors
 
@@ -119,13 +119,14 @@ def read_both_sides(
 def with_readings(origin: Origin, source: Vectors, target: Vectors) -> Origin:
     """Add what the two readers had to say."""
     notes = list(dict.fromkeys(source.notes + target.notes + origin.notes))
-    return replace(origin, notes=notes, readings=[source.summary, target.summary], source_names=source.names)
+    readings = [source.summary, target.summary, *origin.readings]
+    return replace(origin, notes=notes, readings=readings, source_names=source.names)
 
 
 def digest_of(*names: str | Path | None) -> str:
     """A short hash of the contents of these files and folders."""
     given = [Path(name).expanduser().resolve() for name in names if name is not None]
-    paths = [file for path in given for file in (shards_in(path) if path.is_dir() else [path])]
+    paths = [file for path in given for file in (files_in(path) if path.is_dir() else [path])]
     versions = [(path.stat().st_ctime_ns, path.stat().st_size) for path in paths]
     with ThreadPoolExecutor() as pool:
         parts = list(pool.map(_file_digest, paths, versions))

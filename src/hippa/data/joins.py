@@ -1,21 +1,20 @@
 """Which source row goes with which target row: by order, by id, or by a list of pairs."""
 
-import csv
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from hippa.data.pair_list import read_pair_list
 from hippa.data.pairs import Origin
 from hippa.errors import InputError
 from hippa.formats.table import DISTINCT_SHARE
-from hippa.formats.text import lines_of, open_text
 from hippa.formats.vectors import ID_FLAG, Vectors
-from hippa.utils.csv_text import from_cell
 
 MAX_EXAMPLES = 5  # Ids that a message names. skipped_ids.csv has them all.
 DUPLICATE = -1
+SAMPLE_SHARE = 0.9  # One side is a sample of the other if it has at most this share of its ids, and no more.
 ID_REMEDY = f"Name the id with {ID_FLAG}, or give 'none' there to pair the rows in their order."
 
 
@@ -28,30 +27,21 @@ def pair_rows(source: Vectors, target: Vectors, is_one_file: bool) -> Origin:
     origin = unjoined(source, target)
     ids = origin.ids or origin.target_ids
     notes = []
-    if ids and not is_one_file:
+    if any(side.ids and not side.counting for side in (source, target)) and not is_one_file:
         notes.append("Only one file has ids, so the rows were paired in their order.")
     return replace(origin, ids=ids, notes=notes)
 
 
 def unjoined(source: Vectors, target: Vectors) -> Origin:
     """Every row of each side, with its own ids, as the files have them."""
-    source_ids, target_ids = (None if side.counting else side.ids for side in (source, target))
     source_rows, target_rows = np.arange(len(source.values)), np.arange(len(target.values))
-    return Origin(source_rows, target_rows, ids=source_ids, notes=[], target_ids=target_ids)
+    return Origin(source_rows, target_rows, ids=source.own_ids, notes=[], target_ids=target.own_ids)
 
 
 def listed_pairs(path: str | Path, source: Vectors, target: Vectors, least: int = 2) -> Origin:
-    """The pairs in a two-column list of ids. Where a side has no ids, its row numbers from 0 serve."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise InputError(f"The file {path.absolute()} was not found. Check the path of the list of pairs.")
-    try:
-        listed = _read_two_columns(path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    """The pairs in a list of ids. Where a side has no ids, its row numbers from 0 serve."""
     sides = {"source": rows_by_id(source), "target": rows_by_id(target)}
-    if listed and not any(name in rows for name, rows in zip(listed[0], sides.values(), strict=True)):
-        listed = listed[1:]  # A header.
+    listed = read_pair_list(path, sides["source"], sides["target"])
     kept: list[tuple[str, str]] = []
     skipped: dict[str, str] = {}
     for pair in dict.fromkeys(listed):
@@ -90,34 +80,6 @@ def rows_by_id(vectors: Vectors) -> dict[str, int]:
     return rows
 
 
-def _read_two_columns(path: Path) -> list[tuple[str, str]]:
-    with open_text(path) as file:
-        lines = [(number, line.strip(" \r\n")) for number, line in enumerate(lines_of(file), 1)]
-    lines = [(number, line) for number, line in lines if line.strip(",;\t")]
-
-    def split(line: str, delimiter: str) -> list[str]:
-        # Words may have quotation marks in them, so only a CSV file's are taken as quoting.
-        quote = '"' if delimiter in ",;" else None
-        try:
-            return next(csv.reader([line], delimiter=delimiter, quotechar=quote, skipinitialspace=True))
-        except csv.Error:
-            return [line]
-
-    def lines_of_two(delimiter: str) -> int:
-        return sum(len(split(line, delimiter)) == 2 for _, line in lines[:200])
-
-    delimiter = max("\t,; |", key=lines_of_two)
-    pairs = []
-    for number, line in lines:
-        cells = split(line, delimiter)
-        if len(cells) != 2:
-            raise InputError(
-                f"line {number} has {len(cells)} cell(s). Put two ids on each line, with a tab between."
-            )
-        pairs.append((from_cell(cells[0]), from_cell(cells[1])))
-    return pairs
-
-
 def _only_counts(source: Vectors, target: Vectors) -> bool:
     """One file may count from 0 and the other from 1, and a join would then be off by a row."""
     is_shuffled = source.ids != target.ids and set(source.ids or ()) == set(target.ids or ())
@@ -150,7 +112,13 @@ def _join_by_id(source_ids: list[str], target_ids: list[str]) -> Origin:
     ids = [source_ids[row] for row in source_rows]
     places = {name: row for row, name in enumerate(target_ids)}
     target_rows = np.array([places[name] for name in ids])
-    return Origin(source_rows, target_rows, ids=ids, notes=_notes_on(skipped), skipped=skipped)
+    origin = Origin(source_rows, target_rows, ids=ids, notes=_notes_on(skipped), skipped=skipped)
+    for part, whole, name in ((target_ids, source_ids, "source"), (source_ids, target_ids, "target")):
+        is_sample = len(part) == len(ids) <= SAMPLE_SHARE * len(whole)
+        if is_sample and len(set(skipped.values())) == 1:  # The usual way to fit, and no fault.
+            reading = f"The pairs are a sample: {len(ids):,} of the {name}'s {len(whole):,} rows."
+            return replace(origin, notes=[], readings=[reading])
+    return origin
 
 
 def _notes_on(skipped: dict[str, str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -11,6 +12,7 @@ from numpy.lib import format as npy
 
 from hippa.errors import InputError
 from hippa.formats.table import Column, ReadOptions, Table, array_column
+from hippa.formats.text import require_unpacked_size
 from hippa.utils.arrays import require_shape
 
 OBJECTS = (
@@ -33,7 +35,7 @@ def read_npy(path: Path, options: ReadOptions) -> Table:
 
 def read_npz(path: Path, options: ReadOptions) -> Table:
     """Read the archive's arrays, less the matrices that cannot be the ones asked for."""
-    columns = []
+    columns, unpacked = [], 0
     with zipfile.ZipFile(path) as archive:
         members = {name.removesuffix(".npy"): name for name in archive.namelist()}
         for name, member in members.items():
@@ -46,10 +48,24 @@ def read_npz(path: Path, options: ReadOptions) -> Table:
                     continue
                 if options.limited and len(shape) == 2 and dtype.kind in "fiub":
                     require_shape(*shape)  # Before a compressed array is unpacked.
-                if math.prod(shape) * dtype.itemsize > archive.getinfo(member).file_size:
+                stored = archive.getinfo(member)
+                if math.prod(shape) * dtype.itemsize > stored.file_size:
                     raise InputError(f"its array {name!r} is cut short. Save it again with numpy.savez.")
+                unpacked += stored.file_size if stored.compress_type != zipfile.ZIP_STORED else 0
+                require_unpacked_size(unpacked)
                 file.seek(0)
                 columns.append(array_column(name, npy.read_array(file, allow_pickle=False)))
+    return Table(columns, is_tabular=False)
+
+
+def read_named_arrays(paths: list[Path], options: ReadOptions) -> Table:
+    """Several .npy files as one archive, as Milvus writes a file for each field."""
+    columns = []
+    for path in paths:
+        try:
+            columns += [replace(column, name=path.stem) for column in read_npy(path, options).columns]
+        except (InputError, ValueError, EOFError) as error:
+            raise InputError(f"{path.name}: {error}") from error
     return Table(columns, is_tabular=False)
 
 

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hippa.formats import cells, names
+from hippa.formats.frame_index import index_names, range_index
 from hippa.formats.nested import record_columns
 from hippa.formats.table import (
     Column,
@@ -18,6 +19,7 @@ from hippa.formats.table import (
     ReadOptions,
     Table,
     list_column,
+    texts_of_bytes,
     without_sparse_vectors,
 )
 from hippa.utils.arrays import require_shape
@@ -28,7 +30,7 @@ BATCH_ROWS = 4096
 BUFFER_BYTES = 2**20
 # A key or a hash is shorter than this. Longer bytes may be a vector.
 MIN_PACKED_BYTES = 96
-LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Table:
@@ -37,7 +39,7 @@ def read_parquet(path: Path, options: ReadOptions) -> Table:
         parquet = pq.ParquetFile(file, pre_buffer=False, buffer_size=BUFFER_BYTES)
         if options.limited:
             require_shape(parquet.metadata.num_rows, 0)
-        return _table(parquet.iter_batches(BATCH_ROWS, use_threads=False), options)
+        return _table(parquet.schema_arrow, parquet.iter_batches(BATCH_ROWS, use_threads=False), options)
 
 
 def read_arrow(path: Path, options: ReadOptions) -> Table:
@@ -46,18 +48,21 @@ def read_arrow(path: Path, options: ReadOptions) -> Table:
         is_stream = file.read(6) != b"ARROW1"
         file.seek(0)
         if is_stream:
-            return _table(pa.ipc.open_stream(file), options)
+            stream = pa.ipc.open_stream(file)
+            return _table(stream.schema, stream, options)
         reader = pa.ipc.open_file(file)
-        return _table(map(reader.get_batch, range(reader.num_record_batches)), options)
+        return _table(reader.schema, map(reader.get_batch, range(reader.num_record_batches)), options)
 
 
-def _table(batches: Iterable[pa.RecordBatch], options: ReadOptions) -> Table:
+def _table(schema: pa.Schema, batches: Iterable[pa.RecordBatch], options: ReadOptions) -> Table:
     """Lists of numbers are gathered as they come, so that a large file is never in memory twice."""
     lists: dict[int, tuple[GrowingArray, GrowingArray]] = {}
     others: dict[int, list[pa.Array]] = defaultdict(list)
     column_names: list[str] = []
     with_indices: set[str | None] = set()
+    rows = 0
     for batch in filter(len, batches):
+        rows += len(batch)
         batch.validate(full=True)  # A damaged offset would otherwise be followed.
         part = pa.Table.from_batches([batch])
         while any(pa.types.is_struct(field.type) for field in part.schema):
@@ -73,13 +78,17 @@ def _table(batches: Iterable[pa.RecordBatch], options: ReadOptions) -> Table:
                 lengths.extend(_lengths(array))
             else:
                 others[place] += array.chunks
-    columns = []
+    columns, index = [], index_names(schema)
     for place, name in enumerate(column_names):
         if place in lists:
             flat, lengths = lists[place]
             columns.append(list_column(name, flat.finish(), lengths.finish()))
+        elif name in index:
+            columns.append(replace(_id_column(name, pa.chunked_array(others[place])), is_frame_index=True))
         else:
             columns += _columns(name, pa.chunked_array(others[place]), options)
+    if columns:
+        columns += range_index(schema, rows)
     return Table(without_sparse_vectors(columns, with_indices))
 
 
@@ -89,14 +98,19 @@ def _lengths(lists: pa.ChunkedArray) -> np.ndarray:
 
 def _columns(name: str, array: pa.ChunkedArray, options: ReadOptions) -> list[Column]:
     kind = array.type
+    is_nested = pa.types.is_nested(getattr(kind, "storage_type", kind))
+    if not is_nested and (options.is_listing or names.names_an_id(name)):
+        return [_id_column(name, array)]
     if isinstance(kind, pa.BaseExtensionType):
         if sum(length > 1 for length in getattr(kind, "shape", ())) > 1:  # A tensor, whose storage is flat.
             return record_columns(array.combine_chunks().to_numpy_ndarray(), options, (name,))
         return _columns(name, pa.chunked_array([chunk.storage for chunk in array.chunks]), options)
     if pa.types.is_dictionary(kind):
-        return _columns(name, array.cast(kind.value_type), options)
+        return _columns(name, _decoded(array), options)
     if pa.types.is_integer(kind) and array.null_count:  # NumPy would round long ids to floats.
         return _columns(name, array.cast(pa.string()), options)
+    if pa.types.is_decimal(kind) and (kind.scale == 0 or options.keeps_prose):
+        return [_id_column(name, array)]
     if _is_number(kind):
         return [Column(name, _numbers(array))]
     if isinstance(kind, LISTS):
@@ -105,10 +119,35 @@ def _columns(name: str, array: pa.ChunkedArray, options: ReadOptions) -> list[Co
     if str(kind) in ("string", "large_string", "string_view"):
         if cells.is_long_prose(some.to_pylist()) and not options.keeps_prose:
             return [Column(name)]
-        return [cells.text_column(name, [cell or "" for cell in array.to_pylist()])]
+        column = cells.text_column(name, [cell or "" for cell in array.to_pylist()])
+        return [replace(column, is_typed_text=True)]
     if "binary" in str(kind) and not pa.types.is_nested(kind):
         return [_bytes_column(name, [cell or b"" for cell in array.to_pylist()])]
-    return [Column(name)]
+    return [_id_column(name, array) if options.keeps_prose else Column(name)]
+
+
+def _id_column(name: str, array: pa.ChunkedArray) -> Column:
+    """Cells of any type, with every digit. Floats would round long integers and decimals."""
+    if pa.types.is_dictionary(array.type):
+        array = _decoded(array)
+    kind = array.type
+    if pa.types.is_nested(kind):
+        return Column(name)
+    if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not array.null_count):
+        return Column(name, array.to_numpy())
+    values = array.to_pylist()
+    if "binary" in str(kind):
+        texts = texts_of_bytes([value or b"" for value in values])
+    else:
+        form = "f" if pa.types.is_decimal(kind) else ""  # With no exponent.
+        texts = ["" if value is None else format(value, form) for value in values]
+    return replace(cells.id_column(name, texts), is_typed_text=True)
+
+
+def _decoded(array: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A categorical column as a plain one. pyarrow cannot decode the string views that Polars writes."""
+    kind = pa.large_string() if str(array.type.value_type) == "string_view" else array.type.value_type
+    return pa.chunked_array([chunk.dictionary.cast(kind).take(chunk.indices) for chunk in array.chunks], kind)
 
 
 def _list_columns(name: str, lists: pa.ChunkedArray, options: ReadOptions) -> list[Column]:
@@ -124,8 +163,7 @@ def _list_columns(name: str, lists: pa.ChunkedArray, options: ReadOptions) -> li
 def _bytes_column(name: str, values: list[bytes]) -> Column:
     if names.mentions_vectors(name) or len(values[0]) >= MIN_PACKED_BYTES:
         return cells.packed_column(name, values, "bytes")
-    texts = [value.decode(errors="backslashreplace") for value in values]
-    return replace(cells.text_column(name, texts), caveat=None)
+    return replace(cells.text_column(name, texts_of_bytes(values)), caveat=None)
 
 
 def _is_number(kind: pa.DataType) -> bool:

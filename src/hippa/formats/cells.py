@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from hippa.errors import InputError
 from hippa.formats import names
-from hippa.formats.table import SEVERAL_VECTORS, Column, in_row, list_column
+from hippa.formats.table import SEVERAL_VECTORS, UNNAMED_INDEX, Column, in_row, list_column
 
 NUMBER = re.compile(r"[-+−]?((\d([\d.,]*\d)?\.?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf(inity)?)", re.I)
 FRACTION = re.compile(r"\d[.,]\d|^[-+−]?\.\d|\de-\d", re.I)
@@ -30,7 +30,8 @@ _PLAIN = r"[-+−]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _BARE = re.compile(rf"{_PLAIN}(?:(?:\s*[,;|]\s*|\s+){_PLAIN})+[,;|]?")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _RUN_OF_FRACTIONS = re.compile(r"\.\d+(e-?\d+)?([,;|\s]+-?\d*\.\d+(e-?\d+)?){3}")
-_BASE64 = re.compile(r"[A-Za-z0-9+/]{6,}={0,2}")
+_BASE64 = re.compile(r"(?![0-9a-f]+$)[A-Za-z0-9+/]{6,}={0,2}")  # A hash has hexadecimal digits alone.
+_ADDRESS = re.compile(r"[!-~]{1,2048}")  # As a URL or a path, which may be a long id.
 
 
 class BadCell(NamedTuple):
@@ -99,7 +100,9 @@ def holds_numbers(sample: Sequence[str]) -> bool:
 def is_long_prose(sample: Sequence[str]) -> bool:
     """Whether the cells are long texts, in which no vector hides."""
     is_long = bool(sample) and fmean(map(len, sample)) > LONG_PROSE
-    return is_long and not (holds_lists(sample) or _is_base64(None, sample) or _hides_vectors(sample))
+    if not is_long or all(map(_ADDRESS.fullmatch, sample)):
+        return False
+    return not (holds_lists(sample) or _is_base64(None, sample) or _hides_vectors(sample))
 
 
 def decimal_mark(cells: Sequence[str]) -> str:
@@ -155,17 +158,16 @@ def parse_lists(cells: pa.Array) -> Lists:
 
 def text_column(name: str | None, cells: list[str]) -> Column:
     """A column of numbers, of vectors, or else of text."""
+    if names.names_an_id(name) or name == UNNAMED_INDEX:
+        return id_column(name, cells)
     sample = filled_sample(cells)
-    if not names.names_an_id(name) and holds_lists(sample):
+    if holds_lists(sample):
         flat, lengths, bad_cell = parse_lists(pa.array(cells, pa.large_string()))
         return list_column(name, flat, lengths, str(bad_cell) if bad_cell else None)
-    if holds_numbers(sample) and not names.names_an_id(name):
+    if holds_numbers(sample):
         numbers, bad_cell = parse_numbers(cells, decimal_mark(sample))
         if bad_cell is None or any(map(FRACTION.search, sample)):  # Otherwise ids such as 17 and 17b.
             return Column(name, numbers, cells, str(bad_cell) if bad_cell else None)
-    elif holds_numbers(sample):
-        numbers, bad_cell = parse_numbers(cells)
-        return Column(name, None if bad_cell else numbers, cells)
     if _is_base64(name, sample):
         with suppress(ValueError):
             return packed_column(name, [base64.b64decode(cell) for cell in cells], "base64", cells)
@@ -173,8 +175,30 @@ def text_column(name: str | None, cells: list[str]) -> Column:
     return Column(name, texts=cells, caveat=caveat if _hides_vectors(sample) else None)
 
 
+def id_column(name: str | None, cells: list[str]) -> Column:
+    """A column that is known to hold no vectors, whatever its cells look like."""
+    if not holds_numbers(filled_sample(cells)):
+        return Column(name, texts=cells)
+    numbers, bad_cell = parse_numbers(cells)
+    return Column(name, None if bad_cell else numbers, cells)
+
+
+def whole_matrix_column(name: str | None, cell: str) -> list[Column]:
+    """One text for a whole file, which matters only if all the vectors may be packed into it."""
+    if not _is_base64(None, [cell]):
+        return []
+    caveat = (
+        "is one base64 text, which may hold all the vectors. Decode it with "
+        "numpy.frombuffer(base64.b64decode(TEXT), 'float32').reshape(-1, DIMENSIONS), and save that."
+    )
+    return [Column(name, fault=caveat, caveat=caveat)]
+
+
 def packed_column(name: str | None, cells: list[bytes], form: str, texts: list[str] | None = None) -> Column:
     """Bytes do not say which type of number they hold, so they are read only if the user names them."""
+    if (name or "").endswith("$binary.base64"):
+        caveat = "is MongoDB's binary vector. Export each as a list of numbers, with Binary.as_vector().data."
+        return Column(name, fault=caveat, caveat=caveat)
     lengths = np.array([len(cell) for cell in cells])
     if (lengths % 4).any() or len(set(lengths[lengths > 0])) != 1:
         caveat = f"is {form} that does not hold float32 vectors. Save each vector as a list of numbers."
@@ -197,7 +221,7 @@ def _items(cell: str) -> list[str]:
 
 
 def _is_base64(name: str | None, sample: Sequence[str]) -> bool:
-    least = 0 if names.names_vectors(name) else MIN_BASE64_LENGTH
+    least = 0 if names.names_vectors((name or "").removesuffix(".$binary.base64")) else MIN_BASE64_LENGTH
     return bool(sample) and all(len(cell) >= least and _BASE64.fullmatch(cell) for cell in sample)
 
 

@@ -9,7 +9,14 @@ import numpy as np
 
 from hippa.errors import InputError, suggestion
 from hippa.formats import names
-from hippa.formats.ids import find_id_column, given_id_column, id_texts, is_index
+from hippa.formats.ids import (
+    find_id_column,
+    given_id_column,
+    id_texts,
+    is_default_index,
+    is_index,
+    numbers_rows,
+)
 from hippa.formats.table import Column, Table
 from hippa.formats.vectors import ID_FLAG, NO_ID, Request, Vectors
 
@@ -59,9 +66,9 @@ def choose_vectors(table: Table, request: Request) -> Vectors:
         raise InputError("its last row is the total of the others. Delete that row.")
     if request.column is None:
         notes += _unused(table, {*features, id_column})
-    counting = bool(id_column and id_column.is_counting and not names.names_an_id(id_column.name))
-    counting &= request.id_column is None
-    summary = _summary(table, values, features, None if counting else id_column)
+    found_id = id_column if request.id_column is None else None
+    has_default_index = found_id is not None and is_default_index(found_id)
+    summary = _summary(table, values, features, None if has_default_index else id_column)
     feature_names = [
         column.name for column in features if column.name and column.is_scalar and table.is_tabular
     ]
@@ -69,7 +76,8 @@ def choose_vectors(table: Table, request: Request) -> Vectors:
     return Vectors(
         values,
         ids,
-        counting=counting,
+        counting=found_id is not None and numbers_rows(found_id),
+        has_default_index=bool(has_default_index),
         notes=notes,
         summary=summary,
         names=feature_names if is_named else None,
@@ -138,7 +146,21 @@ def _find_features(table: Table, columns: list[Column], request: Request) -> lis
     # A few numbered names among many others, as in "age, t1, t2, height, weight", are no series of their own.
     if candidates and (candidates[0] in lists or 2 * candidates[0].width > len(scalars)):
         return candidates[0].columns
-    return _loose_columns(table, scalars, request)
+    features = _loose_columns(table, scalars, request)
+    if len(features) == 1:
+        _refuse_stray_number(table, features[0], columns, request)
+    return features
+
+
+def _refuse_stray_number(table: Table, number: Column, columns: list[Column], request: Request) -> None:
+    """A year or a time beside other columns is no vector of one dimension."""
+    is_named = number.name == request.side or names.names_a_value(number.name)
+    is_after_id = number.name is None and len(columns) == 2 and not number.is_whole  # With no header.
+    if len(columns) > 1 and not (is_named or is_after_id):
+        raise InputError(
+            f"it has no vectors that we can read, only one number in each row of {table.label(number)}. "
+            f"Save each vector as a list of numbers, or name that column with {request.flag}."
+        )
 
 
 def _series(columns: list[Column]) -> list[Candidate]:

@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from hippa.errors import InputError
-from hippa.formats import text
 from hippa.formats.detect import head_of, zipped_format
 from hippa.formats.names import numbers_in
-from hippa.formats.table import Column, Table
+from hippa.formats.table import UNNAMED_INDEX, Column, Table
+from hippa.formats.text import require_unpacked_size
 
 CODECS = {rb"\x1f\x8b\x08": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd", rb"\xfd7zXZ": "xz"}
 COPY_BYTES = 2**20  # Unpacked at a time, between checks of the limit.
@@ -32,38 +32,45 @@ def compression_of(path: Path) -> str | None:
 
 
 def unpack(path: Path, codec: str, folder: Path) -> None:
-    """Write the contents into the folder. They are held to the limit for text files as they grow."""
+    """Write the contents into the folder."""
     written = 0
     for name, packed in _members(path, codec):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with packed, (folder / name).open("wb") as file:
             while block := packed.read(COPY_BYTES):
                 written += file.write(block)
-                if written > text.MAX_TEXT_BYTES:
-                    raise InputError(
-                        f"it unpacks to more than the limit of {text.MAX_TEXT_BYTES / 1e9:g} GB. "
-                        "Save it as .npy or Parquet, with no compression around it."
-                    )
+                require_unpacked_size(written)
 
 
-def shards_in(folder: Path) -> list[Path]:
-    """The data files of one set, in the order of their numbers."""
+def files_in(folder: Path) -> list[Path]:
+    """Its data files, in the order of their numbers."""
     files = [path for path in folder.rglob("*") if path.is_file() and _is_data(path.relative_to(folder))]
     files = [path for path in files if path.suffix.lower() in COLUMNAR_ENDINGS] or files
     if not files:
         raise InputError("it has no data files in it. Give a file, or a folder of shards.")
-    # Shards differ in numbers, hashes and Hive partitions alone. `train` and `test` are two sets.
-    sets = {
-        re.sub(r"[^/]*=[^/]*/|[0-9a-f-]{8,}|\d+", "", path.relative_to(folder).as_posix()): path
-        for path in files
-    }
-    if len(sets) > 1:
+    return sorted(files, key=lambda path: (numbers_in(str(path.relative_to(folder))), path))
+
+
+def are_named_arrays(files: list[Path], folder: Path) -> bool:
+    """Whether they are .npy files side by side, of which each is another field and no shard."""
+    are_arrays = all(path.suffix.lower() == ".npy" and path.parent == folder for path in files)
+    return are_arrays and len(_sets(files, folder)) == len(files) > 1
+
+
+def require_one_set(files: list[Path], folder: Path) -> None:
+    """Refuse files that are not all shards of one table."""
+    if len(sets := _sets(files, folder)) > 1:
         examples = ", ".join(sorted(repr(str(path.relative_to(folder))) for path in sets.values())[:4])
         raise InputError(
             f"it holds files that are not shards of one set: {examples}. Give one of them, "
             "or a folder with one set."
         )
-    return sorted(files, key=lambda path: (numbers_in(str(path.relative_to(folder))), path))
+
+
+def _sets(files: list[Path], folder: Path) -> dict[str, Path]:
+    """Shards differ in numbers, hashes and Hive partitions alone. `train` and `test` are two sets."""
+    varying = r"[^/]*=[^/]*/|[0-9a-f-]{8,}|\d+"
+    return {re.sub(varying, "", path.relative_to(folder).as_posix()): path for path in files}
 
 
 def concatenate(shards: dict[str, Table]) -> Table:
@@ -71,6 +78,8 @@ def concatenate(shards: dict[str, Table]) -> Table:
     tables = {name: table for name, table in shards.items() if table.columns}
     if len(tables) <= 1:
         return next(iter(tables.values()), Table([]))
+    if any(map(_has_index, tables.values())):
+        tables = {name: _with_index(table) for name, table in tables.items()}
     (first_name, first), *others = tables.items()
     for name, table in others:
         if [column.name for column in table.columns] != [column.name for column in first.columns]:
@@ -83,6 +92,19 @@ def concatenate(shards: dict[str, Table]) -> Table:
     return Table(columns, first.is_tabular, notes)
 
 
+def _has_index(table: Table) -> bool:
+    return any(column.name == UNNAMED_INDEX for column in table.columns)
+
+
+def _with_index(table: Table) -> Table:
+    """Of the shards of one data frame, the first has no stored index if that counts from 0."""
+    if _has_index(table):
+        return table
+    rows = max(column.rows or 0 for column in table.columns)
+    index = Column(UNNAMED_INDEX, np.arange(rows), is_frame_index=True)
+    return replace(table, columns=[*table.columns, index])
+
+
 def _joined(parts: dict[str, Column]) -> Column:
     first = next(iter(parts.values()))
     for name, part in parts.items():
@@ -93,11 +115,11 @@ def _joined(parts: dict[str, Column]) -> Column:
         texts = [cell for part in parts.values() for cell in part.texts or ()]
     arrays = [part.numbers for part in parts.values() if part.numbers is not None]
     if len(arrays) == len(parts) and len({array.shape[1:] for array in arrays}) == 1:
-        return Column(first.name, np.concatenate(arrays), texts, caveat=first.caveat)
+        return replace(first, numbers=np.concatenate(arrays), texts=texts, block_place=None)
     if arrays and texts is None:
         caveat = "has another dimension or type in some shards. Give the shards of one model."
         return Column(first.name, fault=caveat, caveat=caveat)
-    return Column(first.name, texts=texts, caveat=first.caveat)
+    return replace(first, numbers=None, texts=texts, block_place=None)
 
 
 def _is_data(relative: PurePosixPath | Path) -> bool:

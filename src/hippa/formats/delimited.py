@@ -82,7 +82,8 @@ def _plan(layout: Layout, options: ReadOptions) -> Plan:
     samples = [cells.filled_sample(column) for column in zip(*layout.head, strict=True)]
     numeric, lists, texts = [], [], []
     for place, (name, sample) in enumerate(zip(layout.names, samples, strict=True)):
-        if names.names_an_id(name):
+        is_index = place == 0 and name == "" and not cells.holds_lists(sample)  # As pandas heads it.
+        if is_index or names.names_an_id(name):
             texts.append(place)
         elif cells.holds_lists(sample):
             lists.append(place)

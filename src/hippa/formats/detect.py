@@ -3,11 +3,11 @@
 import re
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hippa.errors import InputError
-from hippa.formats import arrays, arrow, word_vectors
+from hippa.formats import arrays, arrow, listing, word_vectors
 from hippa.formats.delimited import read_delimited
 from hippa.formats.json_files import read_json
 from hippa.formats.table import ReadOptions, Table
@@ -48,7 +48,12 @@ FORMATS = (
     Format(".npy", arrays.read_npy, (".npy",), rb"\x93NUMPY"),
     Format("safetensors", arrays.read_safetensors, (".safetensors",), rb'.{4}\0{4}\{"'),
     Format("Parquet", arrow.read_parquet, (".parquet", ".pq"), rb"PAR1\x15"),
-    Format("Arrow", arrow.read_arrow, (".arrow", ".feather"), rb"ARROW1|\xff{4}.{2}\0\0\x10\0\0\0"),
+    Format(
+        "Arrow",
+        arrow.read_arrow,
+        (".arrow", ".arrows", ".feather"),
+        rb"ARROW1|\xff{4}.{2}\0\0[\x04-\x14]\0\0\0",
+    ),
     NPZ,
     TORCH,
     VECS,
@@ -70,6 +75,7 @@ REFUSALS = {
     rb"\xba\x16\x4f\x2f": "it is a fastText model. Give the .vec file that fastText writes beside it.",
     rb"Ix[A-Z][\w].{2}\0\0|I[wH][A-Z]\w.{2}\0\0": "it is a FAISS index. "
     + _CONVERT("faiss.read_index(PATH).reconstruct_n()"),
+    rb"FEA1": "it is the first version of Feather. Load it with pandas.read_feather, and save it again.",
     rb"MATLAB 5": "it is a MATLAB file. " + _CONVERT("scipy.io.loadmat(PATH)[NAME]"),
     rb"(?i)\s*<(!doctype )?html": "it is a web page, not the data. Download the raw file again.",
     rb"\x80[\x02-\x05][\x95c\]}(]": "it is a pickle, which could run code. If you trust it, load it yourself "
@@ -102,6 +108,14 @@ def detect(path: Path) -> Format:
         if re.match(signature, head, re.DOTALL):
             raise InputError(message)
     return zipped_format(path) or by_ending or _by_content(path, head)
+
+
+def detect_listing(path: Path) -> Format:
+    """Like `detect`, for a table of ids, in whose text no vectors are to be sought."""
+    found = detect(path)
+    if found is JSON:
+        return replace(found, read=listing.read_json_listing)
+    return replace(CSV, read=listing.read_text_listing) if found in (CSV, WORD_TEXT) else found
 
 
 def zipped_format(path: Path) -> Format | None:

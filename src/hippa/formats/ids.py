@@ -3,8 +3,11 @@
 import re
 from statistics import median
 
+import numpy as np
+
 from hippa.errors import InputError
 from hippa.formats import names
+from hippa.formats.cells import FRACTION
 from hippa.formats.table import Column, Table
 from hippa.formats.vectors import ID_FLAG, NO_ID, Request
 
@@ -20,7 +23,8 @@ _TRAILING_FRACTION = re.compile(r".*[^\w./-]-?\d*\.\d+(e[-+]?\d+)?", re.I)
 def is_index(column: Column) -> bool:
     """Whether it is a data frame's index, which is never a dimension."""
     has_fractions = column.is_scalar and not column.is_whole
-    return names.names_an_index(column.name) and not (column.is_vector or has_fractions)
+    is_named_so = names.names_an_index(column.name) and not (column.is_vector or has_fractions)
+    return column.is_frame_index or is_named_so
 
 
 def given_id_column(table: Table, request: Request, notes: list[str]) -> Column | None:
@@ -51,7 +55,7 @@ def given_id_column(table: Table, request: Request, notes: list[str]) -> Column 
 
 
 def find_id_column(table: Table, features: list[Column], rows: int, notes: list[str]) -> Column | None:
-    """A column named like an id, or else a first column of distinct names, or else an index."""
+    """One that is named like an id, or a named index, or a first column of distinct names, or any index."""
     used = set(features)
     others = [
         column
@@ -61,6 +65,8 @@ def find_id_column(table: Table, features: list[Column], rows: int, notes: list[
     # Arrays of other lengths belong to something else, but one that is plainly called `ids` must fit.
     others = [column for column in others if column.rows == rows or column.name in ("id", "ids")]
     found = _named_like_an_id(others, features[0].name or "")
+    if found is None or not (found.is_distinct or found.is_unique):
+        found = _named_index(table, others, notes) or found
     if found is None and table.is_tabular:
         found = _leading_column(table, others, features) or _index_column(table, others)
     if found is None and not table.is_tabular:
@@ -69,26 +75,55 @@ def find_id_column(table: Table, features: list[Column], rows: int, notes: list[
                 notes.append(
                     f"{table.label(column)} was not used. If it holds the ids, name it with {ID_FLAG}."
                 )
-    if found is None or not found.is_whole or found.distinct_values == rows:
+    if found is None or found.is_unique:
         return found
-    if found.restarts or is_index(found):
+    if found.is_whole and not _is_named_as_id(found) and (found.restarts or is_index(found)):
         notes.append(f"{table.label(found)} repeats its row numbers, so it was not taken as the id.")
         return None
+    unique = [other for other in others if names.names_an_id(other.name) and other.is_unique]
+    if unique:
+        notes.append(
+            f"some ids in {table.label(found)} repeat, and none in {table.label(unique[0])} does. "
+            f"If that is the id, name it with {ID_FLAG}."
+        )
     return found
 
 
+def numbers_rows(column: Column) -> bool:
+    """Whether it may only number the rows, so that two files' values need not mean the same item."""
+    return column.restarts or (column.is_counting and not _is_named_as_id(column))
+
+
+def is_default_index(column: Column) -> bool:
+    """Whether it is the row numbers from 0, as a data frame has them unasked."""
+    is_unnamed = column.name is None or _is_unnamed_index(column)
+    return is_unnamed and column.is_counting and np.asarray(column.numbers)[0] == 0
+
+
+def ids_among(columns: list[Column]) -> list[Column]:
+    """`query_id` and not `query`, where a table has both."""
+    return [column for column in columns if names.names_an_id(column.name)] or columns
+
+
 def id_texts(table: Table, column: Column, rows: int) -> list[str]:
-    """The column's cells as ids. A missing one is empty."""
+    """The column's cells as the ids of that many vectors."""
+    texts = cell_texts(table, column)
+    if len(texts) != rows:
+        raise InputError(f"it has {len(texts)} ids and {rows} vectors. Give one id per row.")
+    return texts
+
+
+def cell_texts(table: Table, column: Column) -> list[str]:
+    """The column's cells as text. A missing one is empty."""
     if column.is_vector or column.rows is None:
         raise InputError(f"{table.label(column)} {column.fault or 'holds no ids. Name another column.'}")
-    if column.rows != rows:
-        raise InputError(f"it has {column.rows} ids and {rows} vectors. Give one id per row.")
     texts = column.texts
     if texts is None:
         assert column.numbers is not None
         texts = [str(number) if number == number else "" for number in column.numbers.tolist()]
     # A table with one missing id turns every 17 into 17.0.
-    if column.numbers is not None and all(text.endswith(".0") for text in texts if text):
+    may_be_floats = column.numbers is not None and not column.is_typed_text
+    if may_be_floats and all(text.endswith(".0") for text in texts if text):
         return [text.removesuffix(".0") for text in texts]
     return texts
 
@@ -96,13 +131,18 @@ def id_texts(table: Table, column: Column, rows: int) -> list[str]:
 def _named_like_an_id(columns: list[Column], vectors_name: str) -> Column | None:
     named = [column for column in columns if names.names_an_id(column.leaf) or names.names_an_id(column.name)]
     # Deep in the metadata, a repeated id is that of a user or a collection.
-    named = [column for column in named if column.is_distinct or "." not in (column.name or "")]
+    named = [
+        column
+        for column in named
+        if column.is_distinct or column.is_unique or "." not in names.without_type(column.name)
+    ]
     preferences = [
-        lambda column: (
-            column.name == "custom_id" and vectors_name.startswith("response.")
-        ),  # OpenAI's batches.
-        lambda column: (column.name or "").lower() in ("id", "ids", "_id"),
+        # In OpenAI's batches.
+        lambda column: column.name == "custom_id" and vectors_name.startswith("response."),
         lambda column: column.is_distinct,
+        lambda column: names.without_type(column.name).lower() in ("id", "ids", "_id"),
+        lambda column: column.is_frame_index,
+        lambda column: column.is_unique,
         lambda column: vectors_name.startswith((column.name or "").rpartition(".")[0]),  # Beside the vectors.
         lambda column: column.leaf.lower() in ("id", "_id"),
     ]
@@ -115,6 +155,24 @@ def _named_like_an_id(columns: list[Column], vectors_name: str) -> Column | None
     return named[0] if named else None
 
 
+def _is_named_as_id(column: Column) -> bool:
+    return names.names_an_id(column.name) or (column.is_frame_index and not _is_unnamed_index(column))
+
+
+def _is_unnamed_index(column: Column) -> bool:
+    return is_index(column) and names.names_an_index(column.leaf)
+
+
+def _named_index(table: Table, others: list[Column], notes: list[str]) -> Column | None:
+    levels = [column for column in others if column.is_frame_index]
+    if len(levels) == 1:
+        return None if _is_unnamed_index(levels[0]) else levels[0]
+    unique = [level for level in levels if level.is_unique]
+    if levels and len(unique) != 1:
+        notes.append(f"its index has several levels, and none is clearly the id. Name one with {ID_FLAG}.")
+    return unique[0] if len(unique) == 1 else None
+
+
 def _leading_column(table: Table, others: list[Column], features: list[Column]) -> Column | None:
     first = table.columns[0]
     if (first.is_counting or first.restarts) and len(table.columns) > 1:
@@ -122,8 +180,7 @@ def _leading_column(table: Table, others: list[Column], features: list[Column]) 
     if first not in others or not first.is_distinct:
         return None
     if first.numbers is not None:
-        # With no header, a key that stands before a whole vector can be nothing else.
-        return first if first.name is None and first.is_whole and features[0].is_vector else None
+        return first if _is_leading_key(first, table, features) else None
     sample = (first.texts or [])[:SAMPLED_ROWS]
     if not features[0].is_vector and not features[0].name and all(map(_TRAILING_FRACTION.fullmatch, sample)):
         raise InputError(
@@ -133,6 +190,16 @@ def _leading_column(table: Table, others: list[Column], features: list[Column]) 
         )
     is_time = all(re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:|$)", cell) for cell in sample)
     return None if is_time or _holds_prose(first) else first
+
+
+def _is_leading_key(column: Column, table: Table, features: list[Column]) -> bool:
+    """Whether numbers that stand before a whole vector are its key. In CSV, an index leaves no other sign."""
+    if column.name is None:
+        return column.is_whole and features[0].is_vector
+    if column is not table.columns[0] or column.texts is None or not column.is_unique:
+        return False
+    has_fractions = any(map(FRACTION.search, column.texts[:SAMPLED_ROWS]))
+    return column.name == "" or not (has_fractions or names.names_metadata(column.name))
 
 
 def _index_column(table: Table, others: list[Column]) -> Column | None:
@@ -147,7 +214,8 @@ def _index_column(table: Table, others: list[Column]) -> Column | None:
         is_numbering = is_index(column) or column.is_counting or (column.restarts and not column.name)
         if column.is_whole and is_numbering:
             return column
-        if is_index(column) and column.is_distinct and not _holds_prose(column):
+        is_only_level = column.is_frame_index and sum(other.is_frame_index for other in others) == 1
+        if is_only_level or (is_index(column) and column.is_distinct and not _holds_prose(column)):
             return column
     return None
 

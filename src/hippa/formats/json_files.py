@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,21 +15,40 @@ from hippa.formats.text import open_text
 
 def read_json(path: Path, options: ReadOptions) -> Table:
     """Read either kind, whatever the file's ending says."""
+    with parsed_json(path) as document:
+        if isinstance(document, Iterator):
+            return Table(record_columns(_unpaged(document), options))
+        if isinstance(document, list) and all(isinstance(value, int | float) for value in document):
+            document = [document] if document else []  # One vector alone.
+        return Table(document_columns(document, options))
+
+
+@contextmanager
+def parsed_json(path: Path) -> Iterator[Any]:
+    """The file's one document, or an iterator over the records on its lines."""
     with open_text(path) as file:
         lines = ((number, line) for number, line in enumerate(file, 1) if line.strip())
         first, second = next(lines, None), next(lines, None)
-        if first is None:
-            return Table([])
         try:
-            if second is not None and _is_whole_json(first[1]):
-                return Table(record_columns(_records(chain([first, second], lines)), options))
-            file.seek(0)
-            document = _parse(file.read(), first_line=1)
-            if isinstance(document, list) and all(isinstance(value, int | float) for value in document):
-                document = [document]  # One vector alone.
-            return Table(document_columns(document, options))
+            if first is None:
+                yield []
+            elif second is not None and _is_whole_json(first[1]):
+                yield _records(chain([first, second], lines))
+            else:
+                file.seek(0)
+                yield _parse(file.read(), first_line=1)
         except RecursionError as error:
             raise InputError("it is nested too deeply. Save the vectors as a list of lists.") from error
+
+
+def _unpaged(records: Iterator[Any]) -> Iterator[Any]:
+    """Each answer of Qdrant's scroll is a page of points."""
+    for record in records:
+        match record:
+            case {"result": {"points": list(points)}}:
+                yield from ({"result": {"points": point}} for point in points)
+            case _:
+                yield record
 
 
 def _is_whole_json(line: str) -> bool:

@@ -8,7 +8,8 @@ def _any_of(words: str) -> str:
 
 
 _ID = re.compile(
-    r"(?i:(.*[_ .-])?(ids?|uid|uuid|guid|keys?|docid|docno|pk)|id[_ .-].*|words?|token)|.*[a-z](Id|ID)"
+    r"(?i:(.*[_ .-])?(ids?|[upq]id|uuid|guid|keys?|docid|docno|pk)|id[_ .-].*|__id__|words?|token)"
+    r"|.*[a-z](Id|ID)"
 )
 _INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|(__)?index(_level_\d+__)?|level_\d+|idx|row|#|no\.?|nr\.?", re.I)
 _VECTOR = re.compile(r"embed|vector|(^|[^a-z])(embs?|vecs?|features|feats|values|dense)([^a-z]|$)", re.I)
@@ -24,11 +25,47 @@ _METADATA_WORDS = _any_of(
 )
 _METADATA = re.compile(rf"(n|num)[_ ].*|(.*[_ .-])?({_METADATA_WORDS})s?([_ ](no|num|number))?", re.I)
 _DIMENSION = re.compile(r"(dim|dimension|feat|feature|col|emb|embedding|x)[_ ]?\d+", re.I)
+_VALUE = re.compile(r"[xy]|values?|[a-z]?_?[01]", re.I)
+_ID_SUFFIX = r"([_ .-]?(ids?|no|num|number|row|index|idx|key))?"
+# The columns of a list of pairs, and of relevance judgements.
+_LISTED_PARTS = {
+    "source": rf"(source|src|from){_ID_SUFFIX}",
+    "target": rf"(target|tgt|trg|to){_ID_SUFFIX}",
+    "query": rf"(q|query|topic|question){_ID_SUFFIX}",
+    "document": rf"(d|p|corpus|docs?|document|passage|product|item){_ID_SUFFIX}",
+    "grade": r"rel|relevan(t|ce)([_ -]?(grade|score|label))?|grade|label|judge?ment|rating",
+    "score": r"score",
+    "rank": r"rank|position",
+    "iteration": r"iter(ation)?|q0|0",
+}
+# MongoDB wraps a value in its type, as in {"$oid": "65a0..."}.
+_MONGO_TYPE = re.compile(r"\.\$(oid|uuid|number[A-Z][a-z]+)$")
+
+
+def without_type(name: str | None) -> str:
+    """`_id` for MongoDB's `_id.$oid`."""
+    return _MONGO_TYPE.sub("", name or "")
+
+
+def listed_part(name: str | None) -> str | None:
+    """What a column of a list of pairs or of judgements is, such as "query" for `query-id`."""
+    name = (name or "").strip()
+    return next((part for part, form in _LISTED_PARTS.items() if re.fullmatch(form, name, re.I)), None)
+
+
+def names_a_listed_part(name: str | None) -> bool:
+    """Whether `listed_part` knows it, and it is unlike an id. Ids such as `q`, `d` and `0` do occur."""
+    return listed_part(name) is not None and len(name or "") > 1
+
+
+def names_a_value(name: str | None) -> bool:
+    """As `y` or `dim_0` do: a number that may be a vector of one dimension."""
+    return bool(_VALUE.fullmatch(name or "")) or names_a_dimension(name) or names_vectors(name)
 
 
 def names_an_id(name: str | None) -> bool:
     """As `id`, `doc_id`, `key` or `word` do."""
-    return bool(_ID.fullmatch(name or ""))
+    return bool(_ID.fullmatch(without_type(name)))
 
 
 def names_an_index(name: str | None) -> bool:

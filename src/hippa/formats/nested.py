@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hippa.errors import InputError
 from hippa.formats import cells, names
 from hippa.formats.table import (
     SEVERAL_VECTORS,
+    UNNAMED_INDEX,
     Column,
     ReadOptions,
     array_column,
@@ -27,6 +29,8 @@ _SEVERAL = object()
 MAX_NAMED_ARRAYS = 3
 # Of the fields that most records lack, only the first are looked at, since each costs a whole column.
 MAX_RARE_FIELDS = 20
+# BigQuery and MongoDB wrap each number of a list in a dict with one of these keys.
+WRAPPERS = ("element", "item", "$numberDouble", "$numberInt", "$numberLong", "$numberDecimal")
 
 
 def document_columns(document: Any, options: ReadOptions, path: FieldPath = ()) -> list[Column]:
@@ -38,13 +42,18 @@ def document_columns(document: Any, options: ReadOptions, path: FieldPath = ()) 
     if isinstance(document, list | tuple):
         return record_columns(document, options, path)
     if not isinstance(document, Mapping):
-        return []
+        return cells.whole_matrix_column(_name(path), document) if isinstance(document, str) else []
     parts = {str(key): value for key, value in document.items()}
     if _is_one_record(parts):
         return record_columns([parts], options, path)
     if isinstance(parts.get("columns"), list) and _is_list_of_lists(parts.get("data")):
         header = [str(name) for name in parts["columns"]]  # `DataFrame.to_json(orient="split")` writes so.
-        return record_columns((dict(zip(header, row, strict=False)) for row in parts["data"]), options, path)
+        records = (dict(zip(header, row, strict=False)) for row in parts["data"])
+        return record_columns(records, options, path) + _index_column(parts.get("index"))
+    if isinstance(schema := parts.get("schema"), Mapping) and "pandas_version" in schema:  # orient="table"
+        index = [_name((*path, "data", key)) for key in schema.get("primaryKey") or ()]
+        columns = document_columns(parts.get("data"), options, (*path, "data"))
+        return [replace(column, is_frame_index=column.name in index) for column in columns]
     if _is_list_of_lists(parts.get("ids")) and len(parts["ids"]) == 1:  # Chroma's answer to one query.
         parts = {key: value[0] for key, value in parts.items() if _is_list_of_lists(value)}
     elif (frame := _pandas_columns(parts)) is not None:
@@ -61,8 +70,8 @@ def record_columns(records: Iterable[Any], options: ReadOptions, path: FieldPath
     rows = 0
     for record in records:
         for field_path, value in _fields(record, path, is_record=True):
-            is_prose = isinstance(value, str) and len(value) > cells.LONG_PROSE and not options.keeps_prose
-            fields[field_path][rows] = "" if is_prose and cells.is_long_prose([value]) else value
+            is_dropped = not options.keeps_prose and _is_long_prose(field_path, value)
+            fields[field_path][rows] = "" if is_dropped else value
         rows += 1
     if len(fields) == rows > 2 and all(len(values) == 1 for values in fields.values()):
         # Each record is {id: vector}.
@@ -75,6 +84,17 @@ def record_columns(records: Iterable[Any], options: ReadOptions, path: FieldPath
         _column(_name(key), [values.get(row) for row in range(rows)]) for key, values in fields.items()
     ]
     return without_sparse_vectors(columns, {_name(key) for key in fields if key[-1:] == ("indices",)})
+
+
+def _is_long_prose(path: FieldPath, value: Any) -> bool:
+    is_long = isinstance(value, str) and len(value) > cells.LONG_PROSE
+    return is_long and not names.names_an_id(_name(path)) and cells.is_long_prose([value])
+
+
+def _index_column(labels: Any) -> list[Column]:
+    if not isinstance(labels, list) or not all(isinstance(label, str | int | float) for label in labels):
+        return []
+    return [replace(_column(UNNAMED_INDEX, labels), is_frame_index=True)]
 
 
 def _fields(value: Any, path: FieldPath, is_record: bool = False) -> Iterator[tuple[FieldPath, Any]]:
@@ -97,6 +117,8 @@ def _list_fields(
 ) -> Iterator[tuple[FieldPath, Any]]:
     if not items:
         return
+    if len(items) > 1 and all(map(_is_wrapped, items)):
+        items = [number for item in items for number in item.values()]
     if (vector := _as_vector(items)) is not None:
         yield path, vector
     elif len(items) == 1:  # A batch of one.
@@ -108,6 +130,10 @@ def _list_fields(
             yield (*path, *vectors[0][len(path) + 1 :]), _SEVERAL
         elif is_record or vectors:
             yield from found
+
+
+def _is_wrapped(item: Any) -> bool:
+    return isinstance(item, Mapping) and len(item) == 1 and next(iter(item)) in WRAPPERS
 
 
 def _as_vector(items: Any) -> np.ndarray | None:
@@ -137,7 +163,8 @@ def _column(name: str | None, values: list[Any]) -> Column:
         return Column(name, np.array(values, dtype=np.float64))
     # As text, in which a long integer keeps its digits. A lone surrogate could not be written again.
     texts = ["" if value is None else str(value).encode(errors="replace").decode() for value in values]
-    return cells.text_column(name, texts)
+    is_text = all(isinstance(value, str | None) for value in values)
+    return replace(cells.text_column(name, texts), is_typed_text=is_text)
 
 
 def _name(path: FieldPath) -> str | None:

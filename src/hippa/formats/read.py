@@ -3,7 +3,7 @@
 import errno
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from hippa.errors import InputError
+from hippa.formats.arrays import read_named_arrays
 from hippa.formats.choose import choose_vectors
-from hippa.formats.containers import compression_of, concatenate, shards_in, unpack
-from hippa.formats.detect import detect
+from hippa.formats.containers import (
+    are_named_arrays,
+    compression_of,
+    concatenate,
+    files_in,
+    require_one_set,
+    unpack,
+)
+from hippa.formats.detect import detect, detect_listing
+from hippa.formats.packed import packing_of
 from hippa.formats.table import ReadOptions, Table, counts_rows
 from hippa.formats.vectors import Request, Vectors
 from hippa.utils.arrays import require_finite, require_shape
@@ -34,15 +43,35 @@ def read_vectors(name: str | Path, request: Request, limited: bool = False) -> V
 
 def read_sides(name: str | Path, requests: Sequence[Request], limited: bool = False) -> list[Vectors]:
     """Like `read_vectors`, for several sets of vectors from one reading of the file."""
-    path = Path(name).expanduser()
-    if not (path.is_file() or path.is_dir()):
-        raise InputError(f"The file {path.absolute()} was not found. Check the {requests[0].side}'s path.")
     wanted = frozenset(request.column or request.side for request in requests)
     options = ReadOptions(wanted, any(request.id_column for request in requests), limited)
+    with _reading(name, f"the {requests[0].side}") as path:
+        table = _read_table(path, options)
+        return [_checked(choose_vectors(table, request), request, path, limited) for request in requests]
+
+
+@contextmanager
+def opened_listing(name: str | Path, what: str, known_ids: Iterable[str]) -> Iterator[Table]:
+    """A table of ids, such as judgements. An `InputError` from within the block gets the file's name.
+
+    `known_ids` are never taken for comments or quotations.
+    """
+    literal_ids = frozenset(known for known in known_ids if known.startswith(("#", '"')))
+    with _reading(name, what) as path:
+        table = _read_table(path, ReadOptions(keeps_prose=True, is_listing=True, literal_ids=literal_ids))
+        if not table.columns:
+            raise InputError(f"it has no rows. Check that it holds {what}.")
+        yield table
+
+
+@contextmanager
+def _reading(name: str | Path, what: str) -> Iterator[Path]:
+    path = Path(name).expanduser()
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"The file {path.absolute()} was not found. Check the path of {what}.")
     try:
         with np.errstate(all="ignore"):  # Bad numbers get a message of our own.
-            table = _read_table(path, options)
-            return [_checked(choose_vectors(table, request), request, path, limited) for request in requests]
+            yield path
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (MemoryError, RuntimeError, OSError) as error:
@@ -53,15 +82,7 @@ def read_sides(name: str | Path, requests: Sequence[Request], limited: bool = Fa
 
 def _read_table(path: Path, options: ReadOptions, layers: int = 0) -> Table:
     if path.is_dir():
-        shards = {str(shard.relative_to(path)): shard for shard in shards_in(path)}
-        tables = {}
-        for name, shard in shards.items():
-            try:
-                is_empty = len(shards) > 1 and not shard.stat().st_size
-                tables[name] = Table([]) if is_empty else _read_table(shard, options, layers)
-            except InputError as error:
-                raise InputError(f"{name}: {error}" if len(shards) > 1 else str(error)) from error
-        return concatenate(tables)
+        return _read_folder(path, options, layers)
     if codec := compression_of(path):
         if layers == MAX_COMPRESSION_LAYERS:
             raise InputError("it is compressed several times over. Unpack it first.")
@@ -70,11 +91,27 @@ def _read_table(path: Path, options: ReadOptions, layers: int = 0) -> Table:
             with _as_damage(codec):
                 unpack(path, codec, Path(folder))
             return _read_table(Path(folder), options, layers + 1)
-    found = detect(path)
+    found = detect_listing(path) if options.is_listing else detect(path)
     if found.is_ours:
         return found.read(path, options)
     with _as_damage(found.name):
         return found.read(path, options)
+
+
+def _read_folder(folder: Path, options: ReadOptions, layers: int) -> Table:
+    files = files_in(folder)
+    if are_named_arrays(files, folder):
+        return read_named_arrays(files, options)
+    require_one_set(files, folder)
+    tables = {}
+    for shard in files:
+        name = str(shard.relative_to(folder))
+        try:
+            is_empty = len(files) > 1 and not shard.stat().st_size
+            tables[name] = Table([]) if is_empty else _read_table(shard, options, layers)
+        except InputError as error:
+            raise InputError(f"{name}: {error}" if len(files) > 1 else str(error)) from error
+    return concatenate(tables)
 
 
 @contextmanager
@@ -105,6 +142,10 @@ def _checked(vectors: Vectors, request: Request, path: Path, limited: bool) -> V
     notes = list(vectors.notes)
     if vectors.ids is None and _starts_with_ids(vectors.values[:SAMPLED_ROWS].astype(np.float64)):
         notes.append("its first column looks like an id, and was taken as a feature. Drop it if it is one.")
+    if packing := packing_of(vectors.values):
+        if request.needs_numbers:
+            raise InputError(f"{packing} Searching them as they are would mean nothing.")
+        notes.append(packing)
     return replace(
         vectors, notes=[f"{path}: {note}" for note in notes], summary=f"Read {path}: {vectors.summary}."
     )

@@ -1,12 +1,17 @@
 """What every reader returns: a file's columns, before anyone has said which are the vector and the id."""
 
+import re
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import IO
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from hippa.formats import names
 
 # Lists are vectors if this share of them have one length. Token ids and the like do not.
 EQUAL_LENGTH_SHARE = 0.6
@@ -14,7 +19,12 @@ EQUAL_LENGTH_SHARE = 0.6
 DISTINCT_SHARE = 0.8
 FIRST_ROWS = 32  # They show most columns not to be whole numbers, and save a pass over the rest.
 MAX_HELD_BYTES = 400_000_000  # In memory for one array. Beyond that, a temporary file is worth its time.
-SEVERAL_VECTORS = "holds several vectors in a row. Pool them into one, or give each a row of its own."
+SEVERAL_VECTORS = (
+    "holds several vectors in a row. If they are batches, concatenate them. If they are one item's, pool "
+    "them into one, or give each a row of its own."
+)
+UUID_BYTES = 16
+UNNAMED_INDEX = "__index_level_0__"  # As pandas stores it.
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,8 @@ class ReadOptions:
     names: frozenset[str] = frozenset()  # If the file has arrays of all these names, no other is needed.
     keeps_prose: bool = False  # Whether long texts are needed, since the user may have named them as the ids.
     limited: bool = False  # Whether the aligner's size limits apply.
+    is_listing: bool = False  # Whether the file is a table of ids, with no vectors.
+    literal_ids: frozenset[str] = frozenset()  # Those of its ids that look like a comment or a quotation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +48,8 @@ class Column:
     fault: str | None = None  # Why it cannot be used, as the rest of a sentence that begins with the column.
     caveat: str | None = None  # Likewise, why it is not taken unasked though it may hold vectors.
     block_place: int | None = None  # Its place in the table's `block`.
+    is_frame_index: bool = False  # Whether the file says that it was a data frame's index.
+    is_typed_text: bool = False  # Whether the file says that its cells are text, as CSV cannot.
 
     @property
     def rows(self) -> int | None:
@@ -46,7 +60,7 @@ class Column:
     @property
     def leaf(self) -> str:
         """The last part of its path."""
-        return (self.name or "").rpartition(".")[2] or self.name or ""
+        return names.without_type(self.name).rpartition(".")[2] or self.name or ""
 
     @property
     def is_vector(self) -> bool:
@@ -77,6 +91,11 @@ class Column:
         """Whether nearly every row has its own value. Two numbers are too few to tell."""
         enough = 3 if self.numbers is not None else 1
         return (self.rows or 0) >= enough and self.distinct_values >= DISTINCT_SHARE * (self.rows or 0)
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether every row has its own value."""
+        return self.distinct_values == self.rows
 
     @property
     def is_counting(self) -> bool:
@@ -175,10 +194,8 @@ def list_column(name: str | None, flat: np.ndarray, lengths: np.ndarray, fault: 
 def array_column(name: str | None, array: np.ndarray) -> Column:
     """A column from an array whose first axis is the rows. Axes of length 1 after it are dropped."""
     if array.ndim == 1 and array.dtype.kind in "SUT":
-        texts = [
-            cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in array.tolist()
-        ]
-        return Column(name, texts=texts)
+        cells = array.tolist()
+        return Column(name, texts=texts_of_bytes(cells) if array.dtype.kind == "S" else cells)
     if array.dtype.kind not in "fiub" or array.ndim == 0 or not array.size:
         fault = f"has shape {array.shape} and type {array.dtype}. Give a matrix of real numbers."
         return Column(name, fault=fault)
@@ -186,6 +203,17 @@ def array_column(name: str | None, array: np.ndarray) -> Column:
         caveat = f"has shape {array.shape}, and so {SEVERAL_VECTORS}"
         return Column(name, fault=caveat, caveat=caveat)
     return Column(name, array if array.ndim == 1 else array.reshape(len(array), -1))
+
+
+def texts_of_bytes(cells: list[bytes]) -> list[str]:
+    """Bytes as ids, so that no two collide: the text that they spell, or else UUIDs, or else hexadecimal."""
+    with suppress(UnicodeError):
+        texts = [cell.decode() for cell in cells]
+        if not re.search(r"[\0-\x08\x0e-\x1f]", "".join(texts)):
+            return texts
+    if all(len(cell) in (0, UUID_BYTES) for cell in cells):
+        return [str(UUID(bytes=cell)) if cell else "" for cell in cells]
+    return [cell.hex() for cell in cells]
 
 
 def without_sparse_vectors(columns: list[Column], with_indices: set[str | None]) -> list[Column]:

@@ -21,6 +21,15 @@ _MARKS = {
 UTF8 = "utf-8-sig"
 
 
+def require_unpacked_size(size: int) -> None:
+    """A small compressed file may unpack to any size, so it is held to the limit for text files."""
+    if size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"it unpacks to more than the limit of {MAX_TEXT_BYTES / 1e9:g} GB. "
+            "Save it as .npy or Parquet, with no compression around it."
+        )
+
+
 def encoding_of(head: bytes) -> str:
     """By the byte-order mark, or else by UTF-16's zero bytes."""
     for mark, name in _MARKS.items():

@@ -60,6 +60,11 @@ def read_torch(path: Path, options: ReadOptions) -> Table:
         with torch.serialization.safe_globals(_STAND_INS), warnings.catch_warnings(action="ignore"):
             contents = to_numpy(torch.load(path, map_location="cpu", weights_only=True))
     except pickle.UnpicklingError as error:
+        if f"Unsupported operand {pickle.FRAME[0]}" in str(error):
+            raise InputError(
+                "it was saved with pickle protocol 4 or 5, which torch cannot load safely. "
+                "Save it again with torch.save's default protocol."
+            ) from error
         raise InputError(
             "it holds more than tensors and arrays, and we do not run pickled code. "
             "Save the tensor alone with torch.save."

@@ -17,6 +17,7 @@ class Request:
     id_column: str | None = None  # By name or by its number from 1, or "none".
     column: str | None = None  # The vectors' column, array, key or dotted path.
     column_flag: str | None = None  # The flag that sets `column`, for messages, unless it is `--SIDE-column`.
+    needs_numbers: bool = False  # Whether what looks like packed bits is refused, and not only warned of.
 
     @property
     def flag(self) -> str:
@@ -30,8 +31,14 @@ class Vectors:
 
     values: np.ndarray  # Finite numbers. They are memory-mapped where the format allows it.
     ids: list[str] | None = None
-    counting: bool = False  # Whether the ids merely number the rows.
+    counting: bool = False  # Whether the ids may only number the rows, and so pair none by themselves.
     notes: list[str] = field(default_factory=list)  # What was assumed or left out.
     summary: str = ""  # One line that says what was read.
     names: list[str] | None = None  # Each dimension's column, in a table that has a named column for each.
     repeated_names: list[str] = field(default_factory=list)  # Those that another column has too.
+    has_default_index: bool = False  # Whether the ids are a data frame's unnamed row numbers from 0.
+
+    @property
+    def own_ids(self) -> list[str] | None:
+        """The ids, unless nobody chose them."""
+        return None if self.has_default_index else self.ids

@@ -1,0 +1,151 @@
+"""Tables of ids with no vectors, such as relevance judgements or a list of pairs.
+
+Their readers keep every cell as text, and the caller says what the columns mean.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hippa.errors import InputError
+from hippa.formats import names
+from hippa.formats.json_files import parsed_json
+from hippa.formats.table import Column, ReadOptions, Table
+from hippa.formats.text import lines_of, open_text
+from hippa.utils.csv_text import from_cell
+
+DELIMITERS = "\t,; |"  # In the order that settles a tie. The space stands for any run of spaces and tabs.
+SAMPLED_LINES = 1000
+_TREC_LINE = re.compile(r"[^\s,;]+[ \t]+Q?0[ \t]+\S+[ \t]+-?[\d.]+")
+_QUOTED = re.compile(r'"([^"]|"")*"')
+
+
+def read_text_listing(path: Path, options: ReadOptions) -> Table:
+    """Read delimited text. Blank lines and comments after `#` are skipped."""
+    with open_text(path) as file:
+        lines = [line.strip(" \r\n") for line in lines_of(file)]
+    filled = {number: line for number, line in enumerate(lines, 1) if line.strip(",;\t")}
+    data = {number: line for number, line in filled.items() if not _is_comment(line, options)}
+    if not data:
+        return Table([])
+    delimiter = _delimiter(list(data.values())[:SAMPLED_LINES], options)
+    rows = {number: _split(line, delimiter, options) for number, line in data.items()}
+    first = next(iter(rows))
+    # NumPy writes a header as a comment.
+    comment = _split(filled.get(first - 1, "").lstrip("# "), delimiter, options)
+    header = comment if _is_header(comment) and all(map(names.names_a_listed_part, comment)) else None
+    if _is_header(rows[first]):
+        header = rows.pop(first)
+    return _table(header, _of_one_width(rows, header))
+
+
+def read_json_listing(path: Path, options: ReadOptions) -> Table:
+    """Read records, lists of cells, named columns, or a dict from each id to what goes with it."""
+    with parsed_json(path) as document:
+        if isinstance(document, Mapping):
+            return _from_mapping(document)
+        records = list(document) if isinstance(document, Iterable) else []
+    if all(isinstance(record, Mapping) for record in records):
+        header = list(dict.fromkeys(key for record in records for key in record))
+        return _table(header, [[record.get(key) for key in header] for record in records])
+    if all(isinstance(record, list) and len(record) == len(records[0]) for record in records):
+        return _table(None, records)
+    raise InputError("its records are not all alike. Give a list of objects with the same keys.")
+
+
+def _from_mapping(document: Mapping[str, Any]) -> Table:
+    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
+        return _table(document["columns"], document["data"])  # As pandas writes with orient="split".
+    if _is_header(list(document)):
+        columns = [_cells_of(column) for column in document.values()]
+        if len(set(map(len, columns))) > 1:
+            raise InputError("its columns differ in length. Give one cell in each for every row.")
+        return _table(list(document), list(zip(*columns, strict=True)))
+    if all(isinstance(part, Mapping) for part in document.values()):
+        return _table(None, [(key, *entry) for key, part in document.items() for entry in part.items()])
+    return _table(None, [(key, cell) for key, part in document.items() for cell in _cells_of(part)])
+
+
+def _cells_of(part: Any) -> list[Any]:
+    if isinstance(part, Mapping):
+        return list(part.values())
+    return part if isinstance(part, list) else [part]
+
+
+def _table(header: list[Any] | None, rows: list[Any]) -> Table:
+    if not rows:
+        return Table([])
+    width = len(header or rows[0])
+    if any(len(row) != width for row in rows):
+        raise InputError("its rows differ in length. Give each the same cells.")
+    columns = []
+    for place in range(width):
+        name, cells = str(header[place]) if header else None, [row[place] for row in rows]
+        if any(isinstance(cell, list | Mapping) for cell in cells):
+            columns.append(Column(name))
+        else:
+            columns.append(Column(name, texts=["" if cell is None else str(cell) for cell in cells]))
+    return Table(columns)
+
+
+def _is_header(cells: list[str]) -> bool:
+    """Whether two of the cells are names that such a table's columns have."""
+    return sum(map(names.names_a_listed_part, cells)) >= 2
+
+
+def _is_comment(line: str, options: ReadOptions) -> bool:
+    return line.startswith("#") and re.split(r"[\s,;|]", line)[0] not in options.literal_ids
+
+
+def _delimiter(lines: list[str], options: ReadOptions) -> str:
+    """The one that parts the most lines into the same number of cells."""
+    if all(_TREC_LINE.fullmatch(line) for line in lines):  # Its ids may have commas in them.
+        return " "
+    if all("\t" in line for line in lines):
+        return "\t"
+
+    def even_lines(delimiter: str) -> int:
+        widths = Counter(len(_filled(_split(line, delimiter, options))) for line in lines)
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    return max(DELIMITERS, key=even_lines)
+
+
+def _split(line: str, delimiter: str, options: ReadOptions) -> list[str]:
+    if delimiter in ",;":
+        with suppress(csv.Error):
+            return list(map(from_cell, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))))
+        return [line]
+    cells = re.split(r"[ \t]+", line.strip("\t")) if delimiter == " " else line.split(delimiter)
+    return [from_cell(_unquoted(cell, options)) for cell in cells]
+
+
+def _unquoted(cell: str, options: ReadOptions) -> str:
+    """BEIR quotes as CSV does, and in a dictionary a quotation mark may be part of a word."""
+    if cell.startswith('"') and _QUOTED.fullmatch(cell) and cell not in options.literal_ids:
+        return cell[1:-1].replace('""', '"')
+    return cell
+
+
+def _filled(cells: list[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    while cells and not cells[-1]:
+        cells = cells[:-1]
+    return cells
+
+
+def _of_one_width(rows: dict[int, list[str]], header: list[str] | None) -> list[list[str]]:
+    """The rows go by their lines' numbers."""
+    widths = Counter(len(_filled(cells)) for cells in rows.values())
+    width = len(header) if header else max(widths, key=widths.__getitem__)
+    for number, cells in rows.items():
+        if len(cells) < width or any(cells[width:]):
+            others = "the header has" if header else "most have"
+            raise InputError(
+                f"line {number} has {len(_filled(cells))} cell(s), and {others} {width}. Mend or drop it."
+            )
+    return [cells[:width] for cells in rows.values()]
