@@ -46,12 +46,12 @@ def k_means(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
     points = points[torch.randperm(len(points), generator=generator)[: ROWS_PER_CLUSTER * count]]
     centres = points[:count]
     for _ in range(K_MEANS_STEPS):
-        sums = torch.zeros_like(centres).index_add_(0, best_columns(points @ centres.T), points)
+        sums = torch.zeros_like(centres).index_add_(0, _best_columns(points @ centres.T), points)
         centres = torch.where(sums.any(1, keepdim=True), normalize(sums), centres)
     return centres
 
 
-def best_columns(scores: Tensor) -> Tensor:
+def _best_columns(scores: Tensor) -> Tensor:
     """Each row's argmax, which NumPy finds several times as fast as torch does."""
     return torch.from_numpy(scores.numpy().argmax(-1))
 

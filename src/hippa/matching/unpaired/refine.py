@@ -1,31 +1,67 @@
-"""From a rotation of the leading directions to a map of them all, by self-learning as in VecMap."""
+"""From a rotation of the leading directions to a map of them all, by self-learning as in VecMap.
+
+A row is matched with a weighted mean of its neighbours. Between unlike models the nearest alone is largely
+chance, and a rotation of many directions learns that chance by heart and stops there.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import embedding_bag, normalize
 
-from hippa.matching.neighbours import best_columns, exactly_nearest
+from hippa.matching.neighbours import exactly_nearest
 from hippa.matching.unpaired.cloud import Cloud
 from hippa.utils.blocks import row_blocks
 from hippa.utils.numerics import nearest_orthogonal
 
 # The rotation grows through these numbers of directions, slowly enough for the neighbours to stay right.
-SIZES = (32, 40, 48, 64, 96, 128, 192)
+SIZES = (32, 40, 48, 64, 96, 128, 192, 256)
 STEPS = 4  # At each size. Later ones change few neighbours.
+NEIGHBOURS = 32
+# Their weights are a softmax, whose temperature is this times the cube of the nearest one's usual distance.
+# So alike models, or shared items, leave nearly all the weight to the nearest.
+TEMPERATURE = 0.8
+LEAST_TEMPERATURE = 1e-4
 # The power by which variances are evened out, from 0 to 1. More would lean on directions that unlike models
 # do not share.
 WHITENING = 0.25
 # The final map leans on the fine directions more, since they tell neighbours apart.
-MAP_WHITENING = 0.65
+MAP_WHITENING = 0.6
 KNOWN_WEIGHT = 10  # A known pair is far surer than a match of neighbours, and counts as this many.
 # A row's hubness is its mean cosine with its nearest few among a sample of the other side.
 HUB_NEIGHBOURS = 3
 HUB_ROWS = 1000
 # Added to each variance, as a share of the largest, before whitening.
 VARIANCE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class _Neighbours:
+    """Each query's nearest rows of a gallery, and their weights, which sum to 1."""
+
+    rows: Tensor
+    weights: Tensor
+
+    def means(self, gallery: Tensor) -> Tensor:
+        return embedding_bag(self.rows, gallery, per_sample_weights=self.weights.to(gallery), mode="sum")
+
+
+@dataclass(frozen=True)
+class _Matches:
+    """The neighbours of each side's sample in the other's. The known pairs follow the samples' rows."""
+
+    of_sources: _Neighbours
+    of_targets: _Neighbours
+
+    def product(self, source: Tensor, target: Tensor) -> Tensor:
+        """The sum of the matched rows' outer products."""
+        sources, targets = len(self.of_sources.rows), len(self.of_targets.rows)
+        forward = source[:sources].T @ self.of_sources.means(target)
+        backward = self.of_targets.means(source).T @ target[:targets]
+        return forward + backward + KNOWN_WEIGHT * source[sources:].T @ target[targets:]
 
 
 def refine(
@@ -44,30 +80,33 @@ def refine(
     """
     moved = source.directions(source.sample, len(rotation)) @ rotation
     fixed = target.directions(target.sample, len(rotation))
-    known = np.tile(known, (KNOWN_WEIGHT, 1))
+    source_rows, target_rows = np.r_[source.sample, known[:, 0]], np.r_[target.sample, known[:, 1]]
     for place, size in enumerate(SIZES):
         on_step(place / len(SIZES))
+        sources = source.directions(source_rows, size, WHITENING)
+        targets = target.directions(target_rows, size, WHITENING)
         for _ in range(STEPS):
-            source_rows = np.r_[source.sample, source.sample[_nearest(fixed, moved)], known[:, 0]]
-            target_rows = np.r_[target.sample[_nearest(moved, fixed)], target.sample, known[:, 1]]
-            matched_sources = source.directions(source_rows, size, WHITENING)
-            product = matched_sources.T @ target.directions(target_rows, size, WHITENING)
-            moved = normalize(source.directions(source.sample, size, WHITENING) @ nearest_orthogonal(product))
-            fixed = target.directions(target.sample, size, WHITENING)
+            matches = _Matches(_nearest(moved, fixed), _nearest(fixed, moved))
+            moved = normalize(sources[: len(moved)] @ nearest_orthogonal(matches.product(sources, targets)))
+            fixed = targets[: len(fixed)]
         if size >= min(len(source.variances), len(target.variances)):
             break
-    return _spread_keeping_map(source.coordinates[source_rows], target.coordinates[target_rows])
+    return _spread_keeping_map(source.coordinates[source_rows], target.coordinates[target_rows], matches)
 
 
-def _nearest(queries: Tensor, gallery: Tensor) -> np.ndarray:
+def _nearest(queries: Tensor, gallery: Tensor) -> _Neighbours:
     """By CSLS, which marks down the rows that are near to everything."""
     hubness = exactly_nearest(gallery, queries[:HUB_ROWS], HUB_NEIGHBOURS).cosines.mean(1)
-    blocks = row_blocks(len(queries), len(gallery))
-    found = [best_columns(torch.addmm(hubness, queries[block], gallery.T, beta=-0.5)) for block in blocks]
-    return torch.cat(found).numpy()
+    found = [
+        torch.addmm(hubness, queries[block], gallery.T, beta=-0.5).topk(NEIGHBOURS)
+        for block in row_blocks(len(queries), len(gallery))
+    ]
+    scores, rows = torch.cat([top.values for top in found]), torch.cat([top.indices for top in found])
+    distance = float((1 - torch.linalg.vecdot(queries, gallery[rows[:, 0]])).median())
+    return _Neighbours(rows, (scores / max(TEMPERATURE * distance**3, LEAST_TEMPERATURE)).softmax(1))
 
 
-def _spread_keeping_map(source: Tensor, target: Tensor) -> Tensor:
+def _spread_keeping_map(source: Tensor, target: Tensor, matches: _Matches) -> Tensor:
     """A rotation between partly whitened sides.
 
     A neighbour shares only the broad features of the true partner. Least squares on such matches would shrink
@@ -75,9 +114,9 @@ def _spread_keeping_map(source: Tensor, target: Tensor) -> Tensor:
     """
     source, target = source.double(), target.double()
     inward = _covariance_power(source, -MAP_WHITENING / 2)
-    product = inward @ source.T @ target @ _covariance_power(target, -MAP_WHITENING / 2)
+    product = inward @ matches.product(source, target) @ _covariance_power(target, -MAP_WHITENING / 2)
     matrix = inward @ nearest_orthogonal(product) @ _covariance_power(target, MAP_WHITENING / 2)
-    return (matrix * target.norm() / (source @ matrix).norm()).float()
+    return (matrix * (target.square().mean() / (source @ matrix).square().mean()).sqrt()).float()
 
 
 def _covariance_power(rows: Tensor, power: float) -> Tensor:
