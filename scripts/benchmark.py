@@ -15,6 +15,7 @@ SECTIONS = (
     "align",
     "faults",
     "maps",
+    "search",
     "unpaired",
     "wrong_pairs",
     "scale",

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from sklearn.metrics.pairwise import cosine_similarity
 
 from hippa.cli import main
+from hippa.maps.base import BLEND_WEIGHT
 from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
 from hippa.utils.paths import CHECKOUT, CONFIGS
@@ -161,6 +163,17 @@ def test_the_documented_layout_of_a_kernel_map_gives_its_predictions():
     names = {"old_vectors": old, "new_vectors": np.abs(old) + old, "old_corpus": old[:9] / 2}
     exec("\n".join(blocks("docs/align.md", "python")), names)
     np.testing.assert_allclose(names["mapped"], names["aligner"].predict(names["old_corpus"]), atol=1e-8)
+
+
+def test_the_documented_joined_vectors_score_as_the_blend():
+    old = np.random.default_rng(0).normal(size=(200, 4))
+    new = np.abs(old) + old + 0.1
+    names = {"old_vectors": old, "new_vectors": new, "old_corpus": old[:9]}
+    names |= {"old_queries": old[9:14], "new_queries": new[9:14]}
+    exec("\n".join(blocks("docs/evaluate.md", "python")), names)
+    mapped = cosine_similarity(new[9:14], names["aligner"].predict(old[:9]))
+    expected = cosine_similarity(old[9:14], old[:9]) + BLEND_WEIGHT * mapped
+    np.testing.assert_allclose(names["queries"] @ names["documents"].T, expected)
 
 
 def test_links_to_sections_name_their_headings():

@@ -19,10 +19,10 @@ from benchmarks.common import Sides, clustered_pairs, real_pairs
 from hippa.data.corruptions import replacement, shuffle
 from hippa.search.measures import CUTOFF
 from hippa.search.measures import measure as measure_ranking
-from hippa.search.ranking import rerank, search
 from hippa.utils.scores import MAX_GALLERY, neighbour_overlap, top1, unit_rows
 
-SEARCH_PAIRS, RERANKED, SURE_PARTNER = 2000, 100, 0.3
+SEARCH_PAIRS = 2000
+SURE_PARTNER = 0.3
 Fit = Callable[[np.ndarray, np.ndarray], Map]
 
 
@@ -93,14 +93,11 @@ def on_search(path: str, seed: int) -> Iterator[tuple[str, list[float]]]:
         np.random.default_rng(seed).permutation(everything), [min(SEARCH_PAIRS, len(old) // 2)]
     )
 
-    def ndcg(
-        own_queries: np.ndarray, corpus: np.ndarray, rows: np.ndarray = everything, reranked: bool = False
-    ) -> float:
+    def ndcg(own_queries: np.ndarray, corpus: np.ndarray, rows: np.ndarray = everything) -> float:
         grades: list[dict[int, float]] = [{} for _ in queries]
         for query, document in arrays["relevant"][np.isin(arrays["relevant"][:, 1], rows)].tolist():
             grades[query][document] = 1
-        ranking = search(own_queries, corpus, rows, RERANKED if reranked else CUTOFF)
-        ranking = rerank(queries, new, rows, ranking) if reranked else ranking
+        ranking = np.argsort(-own_queries @ unit_rows(corpus[rows]).T)[:, :CUTOFF]
         return float(
             measure_ranking(rows[ranking], grades)["ndcg_at_10"][[bool(own) for own in grades]].mean()
         )
@@ -110,12 +107,7 @@ def on_search(path: str, seed: int) -> Iterator[tuple[str, list[float]]]:
     shuffled = fitted[donors(shuffle, len(fitted), 0.3)]
     for name, fit in contestants().items():
         corpus, spoilt = fit(old[fitted], new[fitted])(old), fit(old[fitted], new[shuffled])(old)
-        scores = [
-            ndcg(queries, corpus),
-            ndcg(queries, corpus, unseen),
-            ndcg(queries, spoilt),
-            ndcg(queries, corpus, reranked=True),
-        ]
+        scores = [ndcg(queries, corpus), ndcg(queries, corpus, unseen), ndcg(queries, spoilt)]
         yield name, scores + [ndcg(fit(new[fitted], old[rows])(queries), old) for rows in (fitted, shuffled)]
 
 
@@ -129,10 +121,7 @@ def measure(args: Namespace) -> Iterator[str]:
             yield f"  Its judged mismatches: AUC {roc_auc_score(arrays['mismatched'], suspicion):.3f}"
     for path in args.search:
         yield f"{Path(path).stem}: mean nDCG@10 over {args.seeds} draws of the pairs"
-        yield (
-            f"  {'':18} corpus mapped: all, unseen, 30% shuffled, reranked; queries mapped: clean, "
-            "30% shuffled"
-        )
+        yield f"  {'':18} corpus mapped: all, unseen, 30% shuffled; queries mapped: clean, 30% shuffled"
         runs = [dict(on_search(path, seed)) for seed in range(args.seeds)]
         for name in runs[0]:
             yield f"  {name:18} " + " ".join(

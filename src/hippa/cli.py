@@ -132,7 +132,19 @@ def _apply_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help=".npy, .parquet, .jsonl, .csv or .tsv"
     )
+    parser.add_argument(
+        "--normalize",
+        action=argparse.BooleanOptionalAction,
+        help="scale the vectors to length 1; default: do not, and warn if the targets had that length",
+    )
+    parser.add_argument(
+        "--blend",
+        type=Path,
+        metavar="OLD_QUERIES",
+        help="VECTORS are new queries: blend them with the same queries by the old model, for the old index",
+    )
     parser.add_argument("--column", metavar="NAME", help=f"the vectors' {COLUMN_HELP}")
+    parser.add_argument("--blend-column", metavar="NAME", help=f"the old queries' {COLUMN_HELP}")
     _add_id_column(parser)
 
 
@@ -144,12 +156,18 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
         "--old-queries", required=True, metavar="FILE", help="the same queries, by the old model"
     )
     parser.add_argument("--new-corpus", metavar="FILE", help="all or some of the documents, by the new model")
-    parser.add_argument("--qrels", metavar="FILE", help="relevance judgements, as TREC or BEIR writes them")
+    parser.add_argument("--qrels", metavar="FILE", help="relevance judgements: query, document and grade")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument(
         "--direction",
         choices=["corpus", "queries"],
         help="what the adapter maps; default: as its dimensions tell",
+    )
+    parser.add_argument(
+        "--metric", choices=["cosine", "dot", "l2"], help="how your store searches; default: cosine"
+    )
+    parser.add_argument(
+        "--normalize", action="store_true", help="judge the vectors that `hippa apply --normalize` writes"
     )
     parser.add_argument("--rerank-depth", type=int, default=100, metavar="N", help="default: 100")
     parser.add_argument(

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from hippa.maps import Map
-from hippa.maps.adapter import Adapter, Findings
+from hippa.maps.adapter import Adapter, Findings, describe_targets
+from hippa.maps.fitted_rows import sketches_of
 from hippa.matching.agreement import agreement
 from hippa.matching.faults.kinds import fault_names
 from hippa.matching.result import Matching
 from hippa.matching.unpaired import match_unpaired
 from hippa.models import direct_model
-from hippa.utils.arrays import row_hashes
 from hippa.utils.progress import OnProgress, ignore_progress
 from hippa.utils.seeds import streams
 from hippa.utils.torch_state import plain_torch
 
 # A map of more pairs than this hardly fits its own better than others.
-MAX_HASHED_ROWS = 200_000
+MAX_SKETCHED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Alignment:
     def adapter(self, source_columns: list[str] | None) -> Adapter:
         """What is stored of it."""
         matching = self.matching
-        rows = np.flatnonzero(matching.fit_weights)[:MAX_HASHED_ROWS]
+        rows = np.flatnonzero(matching.fit_weights)[:MAX_SKETCHED_ROWS]
         if matching.unpaired and matching.unpaired.basis == "shapes":  # It saw no row's own target.
             rows = rows[:0]
-        source_hashes = row_hashes(matching.pairs.source.array, rows)
-        target_hashes = row_hashes(matching.pairs.target.array, matching.fit_targets[rows])
+        source_sketches = sketches_of(matching.pairs.source.array, rows)
+        target_sketches = sketches_of(matching.pairs.target.array, matching.fit_targets[rows])
         return Adapter(
             map=self.map,
             model=self.model,
@@ -49,7 +49,7 @@ class Alignment:
                 partner_score=matching.partner_score,
                 fault=fault_names(matching.faults),
             ),
-            fitted_hashes=np.concatenate([source_hashes, target_hashes]),
+            fitted_sketches=np.stack([source_sketches, target_sketches]),
         )
 
 
@@ -65,7 +65,9 @@ def align(
     """Fit the named model to paired rows, of which some may be wrong. `agreement` explains the rest."""
     rng = streams(seed).matcher
     matching = agreement(source, target, rng, sample_weight=sample_weight, on_progress=on_progress)
-    return _fitted(model, matching, on_progress)
+    alignment = _fitted(model, matching, on_progress)
+    describe_targets(alignment.map, target, matching.fit_targets[matching.fit_weights > 0])
+    return alignment
 
 
 def align_unpaired(
@@ -79,7 +81,9 @@ def align_unpaired(
 ) -> Alignment:
     """Like `align`, for rows that are not paired. `known` may list a few (source row, target row)."""
     matching = match_unpaired(source, target, streams(seed).matcher, known=known, on_progress=on_progress)
-    return _fitted(model, matching, on_progress)
+    alignment = _fitted(model, matching, on_progress)
+    describe_targets(alignment.map, target, np.arange(len(target)))
+    return alignment
 
 
 @plain_torch()

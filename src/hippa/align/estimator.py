@@ -72,7 +72,9 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     mismatch_probability_: np.ndarray
     partner_: np.ndarray
-    _fitted_model = ""  # An estimator that version 0.3 pickled has none.
+    # An estimator that version 0.3 pickled has neither.
+    _fitted_model = ""
+    _fitted_sketches: np.ndarray | None = None
 
     def __init__(
         self, orthogonal: bool = False, random_state: RandomState = 0, model: str = "affine"
@@ -137,8 +139,15 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         return self._finish(alignment, columns, is_flat)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, normalize: bool | None = None) -> np.ndarray:
         """Map the rows of X. If the fit had named columns, a data frame's are taken by name.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_rows, n_features)
+        normalize : bool, optional
+            Whether to scale each mapped row to length 1, as a store needs them unless it searches by cosine.
+            By default they are not, and if the targets had that length, a warning is logged once.
 
         Returns
         -------
@@ -150,7 +159,26 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X = np.asarray(X)  # The fit's columns had numbers, which scikit-learn does not take for names.
         X = validate_data(self, X, reset=False, **_ARRAY)
         require_finite(X, "X")
-        return self.map_(X)[:, 0] if self._is_flat else self.map_(X)
+        mapped = self.map_(X, normalize=normalize)
+        return mapped[:, 0] if self._is_flat else mapped
+
+    def blend(self, new_queries: Any, old_queries: Any) -> np.ndarray:
+        """One vector for each query, with which to search the old index. The fit must be from new to old.
+
+        It is the old query, plus half as much of the mapped one, and usually searches better than either.
+
+        Parameters
+        ----------
+        new_queries : array, tensor or data frame of shape (n_rows, n_features)
+        old_queries : array, tensor or data frame of shape (n_rows, n_targets)
+            The same queries, by the model that made the index.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_targets)
+        """
+        check_is_fitted(self)
+        return self.map_.blend(_plain(new_queries), _plain(old_queries))
 
     def save(self, path: str | Path) -> None:
         """Write the adapter, with no pickle.
@@ -170,6 +198,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
             reliable=self.reliable_,
             findings=Findings(**{name: getattr(self, f"{name}_") for name in names}),
             fitted_hashes=self._fitted_hashes,
+            fitted_sketches=self._fitted_sketches,
             is_flat=self._is_flat,
             # A generator's state cannot be kept as a seed, so it loads as None.
             seed=int(self.random_state) if isinstance(self.random_state, Integral) else None,
@@ -240,6 +269,7 @@ class RobustAligner(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._fitted_model = adapter.model
         self._is_flat = adapter.is_flat
         self._fitted_hashes = adapter.fitted_hashes
+        self._fitted_sketches = adapter.fitted_sketches
         for name in ("coef_", "intercept_"):  # Those of an earlier fit.
             self.__dict__.pop(name, None)
         if (parts := adapter.map.affine_parts()) is not None:

@@ -58,7 +58,7 @@ def held_out_quality(alignment: Alignment, rng: np.random.Generator) -> HeldOut 
     test_source, test_target = source[test].astype(np.float64), target[test].astype(np.float64)
     scores = {}
     for method, fitted in maps.items():
-        prediction = fitted(test_source)
+        prediction = fitted(test_source, normalize=False)
         scores[method] = {
             "top1_all": top1(prediction, test_target),
             "top1_trusted": top1(prediction[is_trusted], test_target[is_trusted]),

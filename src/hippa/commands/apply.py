@@ -1,52 +1,99 @@
 """`hippa apply`: map a file's vectors with a saved adapter, and write them with their ids."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from hippa.errors import InputError, warn
 from hippa.formats.read import read_vectors
-from hippa.formats.vectors import Request
+from hippa.formats.vectors import Request, Vectors
 from hippa.formats.write import require_writable_format, write_vectors
 from hippa.maps import Map
 from hippa.maps.adapter import Adapter
+from hippa.search.collection import NO_ROW, matched_queries
 from hippa.utils.blocks import row_blocks
+from hippa.utils.scores import unit_rows
 
 
 def run(args: Namespace) -> int:
     """It maps a block of rows at a time, so that a memory-mapped file may be of any size."""
     out = args.out
-    require_writable_format(out)
-    if out.resolve() == args.vectors.resolve():
-        raise InputError(f"{out} is the input, and would be lost. Choose another --out.")
-    if args.vectors.resolve() in out.resolve().parents:
-        raise InputError(f"{out} would be taken for one of the input's shards. Choose another --out.")
+    _check(args)
     adapter = Adapter.load(args.adapter)
     request = Request("source", id_column=args.id_column, column=args.column, column_flag="--column")
     vectors = adapter.in_fitted_order(read_vectors(args.vectors, request))
     print(vectors.summary)
 
-    fitted, values = adapter.map, vectors.values
-    ids = None if vectors.counting else vectors.ids
+    fitted, values, ids = adapter.map, vectors.values, vectors.own_ids
+    warnings = adapter.warnings + vectors.notes
     if values.shape == (fitted.source_dim, 1) and ids is None:
         values = values.T  # One vector alone.
-    _require_width(fitted, values)
-    dtype = np.float32 if values.dtype.itemsize <= 4 else np.float64
-    blocks = row_blocks(len(values), max(fitted.source_dim, fitted.target_dim))
-    write_vectors(out, (fitted(values[rows]).astype(dtype) for rows in blocks), rows=len(values), ids=ids)
+    _require_width(fitted, values, vectors.notes)
+    old_queries = None if args.blend is None else _old_queries(args, fitted, vectors, warnings)
+    length_warning = None
 
-    for warning in adapter.warnings + vectors.notes:
-        warn(warning)
+    def blocks() -> Iterator[np.ndarray]:
+        nonlocal length_warning
+        for rows in row_blocks(len(values), max(fitted.source_dim, fitted.target_dim)):
+            if old_queries is None:
+                mapped = fitted(values[rows], normalize=False)
+                length_warning = length_warning or fitted.length_warning(mapped)
+            else:
+                mapped = fitted.blend(values[rows], old_queries[rows])
+            mapped = unit_rows(mapped) if args.normalize else mapped
+            yield mapped.astype(np.float32 if values.dtype.itemsize <= 4 else np.float64)
+
+    write_vectors(out, blocks(), rows=len(values), ids=ids)
+    if length_warning and args.normalize is None:
+        warnings.append(f"{length_warning} Give --normalize, or --no-normalize to keep them.")
     if ids is not None and out.suffix.lower() == ".npy":
-        warn("An .npy file has no ids. The rows keep their order.")
+        warnings.append("An .npy file has no ids. The rows keep their order.")
+    for warning in warnings:
+        warn(warning)
     print(f"Wrote {len(values):,} vectors of {fitted.target_dim} dimensions to {out}")
     return 0
 
 
-def _require_width(fitted: Map, values: np.ndarray) -> None:
+def _check(args: Namespace) -> None:
+    out: Path = args.out
+    require_writable_format(out)
+    if args.blend is None and args.blend_column is not None:
+        raise InputError("--blend-column names a column of no file. Give --blend too.")
+    for path in filter(None, (args.vectors, args.blend)):
+        if out.resolve() == path.resolve():
+            raise InputError(f"{out} is the input, and would be lost. Choose another --out.")
+        if path.resolve() in out.resolve().parents:
+            raise InputError(f"{out} would be taken for one of the input's shards. Choose another --out.")
+
+
+def _old_queries(args: Namespace, fitted: Map, new: Vectors, warnings: list[str]) -> np.ndarray:
+    """Those of `--blend`, in the order of the new ones."""
+    request = Request(
+        "old_queries", id_column=args.id_column, column=args.blend_column, column_flag="--blend-column"
+    )
+    old = read_vectors(args.blend, request)
+    print(old.summary)
+    warnings += old.notes
+    if old.values.shape[1] != fitted.target_dim:
+        raise InputError(
+            f"The adapter gives {fitted.target_dim} dimensions, and the old queries have "
+            f"{old.values.shape[1]}. A blend needs an adapter from the new model to the old."
+        )
+    _, new_rows = matched_queries(old, new, notes=[])
+    matched = np.flatnonzero(new_rows != NO_ROW)
+    if missing := len(new.values) - len(matched):
+        raise InputError(
+            f"{missing:,} of the new queries have no old vector. Give each query by both models."
+        )
+    return old.values[matched[np.argsort(new_rows[matched])]]
+
+
+def _require_width(fitted: Map, values: np.ndarray, notes: list[str]) -> None:
+    """What the reader assumed may be the cause."""
     rows, width = values.shape
     if width != fitted.source_dim:
         hint = "Transpose them." if rows == fitted.source_dim else "Give vectors from the source model."
-        raise InputError(
-            f"The adapter takes {fitted.source_dim} dimensions, and the vectors have {width}. {hint}"
-        )
+        problem = f"The adapter takes {fitted.source_dim} dimensions, and the vectors have {width}."
+        raise InputError(" ".join([problem, hint, *notes]))

@@ -11,13 +11,16 @@ from hippa.formats.vectors import Request, Vectors
 from hippa.maps.adapter import ADAPTER_FILE, Adapter, find_file
 from hippa.report import evaluation as report
 from hippa.search.collection import join
-from hippa.search.comparison import MAIN_MEASURE, METHODS, Evaluation, evaluate, find_direction
+from hippa.search.comparison import MAIN_MEASURE
+from hippa.search.evaluation import Evaluation, evaluate, find_direction
+from hippa.search.methods import METHODS, Settings
 from hippa.search.qrels import read_qrels
 from hippa.tracking.address import Address
 from hippa.utils.progress import shown_progress
 
 RESULT_FILE = "evaluation.json"
 PAGE = "index.html"
+LOGGED = ("adapter", "id_column", "qrels", "rerank_depth", "gate", "normalize")  # As the run's params.
 GATE_CLOSED = 3  # Bad input exits with 1, and a bad command line with 2.
 # Each file of vectors, and the name under which an archive or a table may hold it.
 ROLES = {
@@ -37,7 +40,6 @@ def run(args: Namespace) -> int:
     _check(args, files)
     Address(args.tracking_uri).require_reachable()
     adapter = Adapter.load(args.adapter)
-    qrels = None if args.qrels is None else read_qrels(args.qrels)
     vectors = {
         role: _read(name, role, columns[role], args.id_column)
         for role, name in files.items()
@@ -45,6 +47,8 @@ def run(args: Namespace) -> int:
     }
     readings = [read.summary for read in vectors.values()]
     print(*readings, sep="\n", flush=True)
+    known_ids = (id_ for read in vectors.values() for id_ in read.ids or ())
+    qrels = None if args.qrels is None else read_qrels(args.qrels, known_ids)
 
     old_dim, new_dim = vectors["corpus"].values.shape[1], vectors["queries"].values.shape[1]
     direction = find_direction(adapter.map, old_dim=old_dim, new_dim=new_dim, given=args.direction)
@@ -58,14 +62,13 @@ def run(args: Namespace) -> int:
         qrels=qrels,
     )
     collection.notes.extend(adapter.warnings + [note for read in vectors.values() for note in read.notes])
+    search = Settings(
+        direction=direction, metric=args.metric, normalize=args.normalize, rerank_depth=args.rerank_depth
+    )
     with shown_progress() as on_progress:
-        evaluation = evaluate(
-            adapter, collection, direction=direction, rerank_depth=args.rerank_depth, on_progress=on_progress
-        )
+        evaluation = evaluate(adapter, collection, search, on_progress)
 
-    settings = {
-        name: getattr(args, name) for name in ("adapter", "id_column", "qrels", "rerank_depth", "gate")
-    }
+    settings = {name: getattr(args, name) for name in LOGGED} | {"metric": search.searched_by}
     settings |= {"files": files, "columns": columns, "direction": direction, "data": {"source": args.corpus}}
     digest = digest_of(find_file(args.adapter), args.qrels, *files.values())
     shown = tuple(f"{MAIN_MEASURE}_{method}" for method in METHODS)
@@ -73,9 +76,11 @@ def run(args: Namespace) -> int:
         outputs.files = {RESULT_FILE: report.as_json(evaluation), PAGE: report.page(evaluation, readings)}
         outputs.metrics = _metrics(evaluation)
         outputs.summary = [report.verdict(evaluation), f"Page: {(args.out / PAGE).resolve().as_uri()}"]
-        for note in evaluation.notes:
+        for note in evaluation.warnings:
             warn(note)
-    return 0 if args.gate is None else _gate(evaluation, args.gate)
+    exit_code = 0 if args.gate is None else _gate(evaluation, args.gate)
+    print(report.advice_heading(evaluation), *report.advice(evaluation), sep="\n  ")
+    return exit_code
 
 
 def _check(args: Namespace, files: dict[str, str | None]) -> None:
@@ -98,7 +103,8 @@ def _check(args: Namespace, files: dict[str, str | None]) -> None:
 
 def _read(name: str, role: str, column: str | None, id_column: str | None) -> Vectors:
     flag = f"--{role.replace('_', '-')}-column"
-    return read_vectors(name, Request(ROLES[role], id_column=id_column, column=column, column_flag=flag))
+    request = Request(ROLES[role], id_column=id_column, column=column, column_flag=flag, needs_numbers=True)
+    return read_vectors(name, request)
 
 
 def _metrics(evaluation: Evaluation) -> dict[str, float]:
@@ -114,5 +120,6 @@ def _gate(evaluation: Evaluation, margin: float) -> int:
     if evaluation.passes(margin):
         print(f"Gate passed: the interval of the gain lies at or above {least}.")
         return 0
-    print(f"Gate failed: the gain is not shown to lie at or above {least}.")
+    reason = evaluation.objections[0] if evaluation.objections else ""
+    print(f"Gate failed: the gain is not shown to lie at or above {least}. {reason}".rstrip())
     return GATE_CLOSED

@@ -18,7 +18,8 @@ import numpy as np
 
 from hippa.errors import InputError
 from hippa.formats.vectors import Vectors
-from hippa.maps.base import Arrays, Map
+from hippa.maps.base import UNIT_TOLERANCE, Arrays, Map, lengths_of
+from hippa.maps.fitted_rows import SKETCH_SIZE
 
 NEWEST_VERSION = 2
 ADAPTER_FILE = "adapter.npz"
@@ -27,6 +28,8 @@ UNRELIABLE = (
     "This adapter was marked as unreliable when it was fitted: its two sides seemed unrelated, so its "
     "vectors may mean nothing. Check the pairs, and fit it again."
 )
+DESCRIBING_ROWS = 2000  # Enough for the targets' mean.
+NEARLY_ALL = 0.95  # The targets have length 1 if this share of them do.
 _DAMAGE = (ValueError, TypeError, KeyError, AttributeError, EOFError, BadZipFile, zlib.error)
 
 
@@ -55,8 +58,10 @@ class Adapter:
     source_columns: list[str] | None = None
     reliable: bool = True
     findings: Findings = field(default_factory=Findings)
-    # By these `row_hashes`, `hippa evaluate` knows the documents that the map was fitted on.
+    # By these, `hippa evaluate` knows the documents that the map was fitted on. Those of the sources come
+    # first, and then those of the targets. Version 0.3 stored only hashes, and later ones only sketches.
     fitted_hashes: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
+    fitted_sketches: np.ndarray | None = None
     is_flat: bool = False  # Whether the targets were given as one number for each row, with no second axis.
     seed: int | None = 0
 
@@ -91,6 +96,10 @@ class Adapter:
             "flat": self.is_flat,
             "random_state": "" if self.seed is None else str(self.seed),
         }
+        if self.fitted_sketches is not None:
+            arrays["fitted_sketches"] = self.fitted_sketches
+        if self.map.target_mean is not None:
+            arrays |= {"target_mean": self.map.target_mean, "unit_targets": self.map.unit_targets}
         if self.map.format_version > 1:
             arrays["kind"] = self.map.kind
         if self.source_columns:
@@ -128,6 +137,14 @@ class Adapter:
         columns = arrays.get("source_columns", arrays.get("feature_names"))
         if columns is not None and columns.shape != (fitted.source_dim,):
             raise ValueError("The column names do not fit the map.")
+        mean, sketches = arrays.get("target_mean"), arrays.get("fitted_sketches")
+        if mean is not None and not (mean.shape == (fitted.target_dim,) and np.isfinite(mean).all()):
+            raise ValueError("The targets' mean does not fit the map.")
+        if sketches is not None and (
+            sketches.shape[::2] != (2, SKETCH_SIZE) or not np.isfinite(sketches).all()
+        ):
+            raise ValueError("These are no sketches.")
+        fitted.target_mean, fitted.unit_targets = mean, bool(arrays.get("unit_targets", False))
         seed = str(arrays.get("random_state", 0))
         findings = {part.name: arrays[part.name] for part in fields(Findings) if part.name in arrays}
         return cls(
@@ -137,9 +154,18 @@ class Adapter:
             reliable=bool(arrays.get("reliable", True)),
             findings=Findings(**findings),
             fitted_hashes=arrays.get("fitted_hashes", np.empty(0, np.uint64)),
+            fitted_sketches=sketches,
             is_flat=bool(arrays.get("flat", False)),
             seed=int(seed) if seed.isdecimal() else None,
         )
+
+
+def describe_targets(fitted: Map, target: np.ndarray, rows: np.ndarray) -> None:
+    """Tell the map the mean of these rows of its targets, and whether they have length 1."""
+    some = target[rows[:: max(len(rows) // DESCRIBING_ROWS, 1)]].astype(np.float64)
+    if len(some):
+        fitted.target_mean = some.mean(0)
+        fitted.unit_targets = bool(np.mean(abs(lengths_of(some) - 1) <= UNIT_TOLERANCE) >= NEARLY_ALL)
 
 
 def load_map(path: str | Path, module: Any = None) -> Map:
@@ -155,7 +181,8 @@ def load_map(path: str | Path, module: Any = None) -> Map:
     Returns
     -------
     Map
-        Call it on an array or a data frame with one row for each item.
+        Call it on an array or a data frame with one row for each item. With `normalize=True` the mapped rows
+        have length 1.
     """
     adapter = Adapter.load(path, module)
     for warning in adapter.warnings:

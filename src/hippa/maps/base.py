@@ -1,5 +1,6 @@
 """What every fitted map can do. This file is copied into served models, so it imports only NumPy."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -7,6 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 Arrays = Mapping[str, np.ndarray]
+# A blend takes the old model whole, and this much of the map. More helps only a map of many pairs.
+BLEND_WEIGHT = 0.5
+UNIT_TOLERANCE = 0.01  # A length counts as 1 within this, which allows for half precision.
+NOT_UNIT = (
+    "The adapter's targets had length 1, and the mapped vectors have lengths from {:.2f} to {:.2f}. A store "
+    "that searches by dot product or Euclidean distance would rank them worse than by cosine."
+)
 
 
 class Map(ABC):
@@ -19,6 +27,10 @@ class Map(ABC):
     source_dim, target_dim : int
     source_columns : list of str, optional
         The names of the columns that it was fitted on. A data frame's columns are then taken by name.
+    unit_targets : bool
+        Whether the targets of the fit are known to have had length 1.
+    target_mean : ndarray, optional
+        Their mean, where it is known.
     """
 
     kind: ClassVar[str]
@@ -26,13 +38,73 @@ class Map(ABC):
     source_dim: int
     target_dim: int
     source_columns: list[str] | None = None
+    unit_targets = False
+    target_mean: np.ndarray | None = None
+    _has_warned = False
 
-    def __call__(self, vectors: Any) -> np.ndarray:
-        """Map the rows of an array or a data frame."""
+    def __call__(self, vectors: Any, *, normalize: bool | None = None) -> np.ndarray:
+        """Map the rows of an array or a data frame.
+
+        Parameters
+        ----------
+        vectors : array or data frame of shape (rows, source_dim)
+        normalize : bool, optional
+            Whether to scale each mapped row to length 1. By default they are not, and if the targets had
+            that length, a warning is logged once.
+
+        Returns
+        -------
+        ndarray of shape (rows, target_dim)
+        """
+        if normalize not in (None, True, False):
+            raise ValueError(f"normalize must be True or False, got {normalize!r}.")
         vectors = np.asarray(self.by_name(vectors))
         if vectors.ndim != 2 or vectors.shape[1] != self.source_dim:
             raise ValueError(f"The map takes rows of {self.source_dim} numbers, got shape {vectors.shape}.")
-        return self.transform(vectors)
+        mapped = self.transform(vectors)
+        if normalize is None and not self._has_warned and (warning := self.length_warning(mapped)):
+            # Logged, since a program that makes errors of warnings must keep working.
+            logging.getLogger("hippa").warning("%s Set normalize to true, or to false to keep them.", warning)
+            self._has_warned = True
+        return _directions(mapped) if normalize else mapped
+
+    def blend(self, new_queries: Any, old_queries: Any) -> np.ndarray:
+        """One vector for each query, with which to search the old index. The map must be from new to old.
+
+        It is the old query, plus half as much of the mapped one. The two make different mistakes, so their
+        sum usually searches better than either.
+
+        Parameters
+        ----------
+        new_queries : array or data frame of shape (rows, source_dim)
+        old_queries : array or data frame of shape (rows, target_dim)
+            The same queries, by the model that made the index.
+
+        Returns
+        -------
+        ndarray of shape (rows, target_dim)
+            Each is as long as its old query.
+        """
+        new, old = np.atleast_2d(self.by_name(new_queries)), np.atleast_2d(np.asarray(old_queries, float))
+        if new.shape[1:] != (self.source_dim,) or old.shape != (len(new), self.target_dim):
+            raise ValueError(
+                f"A blend takes the same queries by the map's source model, with {self.source_dim} numbers "
+                f"each, and by its target model, with {self.target_dim}; got shapes {new.shape} and "
+                f"{old.shape}. The map must go from the new model to the old."
+            )
+        if not (np.isfinite(new).all() and np.isfinite(old).all()):
+            raise ValueError("The queries have NaN or infinity. Mend or drop those rows.")
+        # The documents' mean is in every mapped query, and favours the same documents whatever is asked.
+        mean = 0 if self.target_mean is None else self.target_mean
+        sizes = np.minimum(lengths_of(old - mean), lengths_of(old))
+        addition = BLEND_WEIGHT * sizes * _directions(self.transform(new) - mean)
+        return lengths_of(old) * _directions(old + addition)
+
+    def length_warning(self, mapped: np.ndarray) -> str | None:
+        """A sentence if these mapped rows lack the length of 1 that the targets had."""
+        if not self.unit_targets or (abs((lengths := lengths_of(mapped)) - 1) <= UNIT_TOLERANCE).all():
+            return None
+        return NOT_UNIT.format(lengths.min(), lengths.max())
 
     def by_name(self, vectors: Any) -> Any:
         """A data frame's columns in the order of the fit. Anything else stays as it is."""
@@ -74,6 +146,17 @@ class Map(ABC):
     def affine_parts(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The weight and the bias, if the map is affine."""
         return None
+
+
+def lengths_of(vectors: np.ndarray) -> np.ndarray:
+    """Each row's length, as a column."""
+    return np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _directions(vectors: np.ndarray) -> np.ndarray:
+    """As `hippa.utils.scores.unit_rows`, which a served model lacks."""
+    lengths = lengths_of(vectors)
+    return vectors / np.where(lengths > 0, lengths, 1)
 
 
 def column_names(table: Any) -> list[Any]:

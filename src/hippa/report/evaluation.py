@@ -1,4 +1,4 @@
-"""What `hippa evaluate` shows: its verdict, its page, and its numbers as JSON."""
+"""What `hippa evaluate` shows: its verdict, its advice, its page, and its numbers as JSON."""
 
 import json
 from collections.abc import Sequence
@@ -8,12 +8,35 @@ from matplotlib import rc_context
 
 from hippa.report import style
 from hippa.report.html import figure_bytes, render
-from hippa.search.comparison import MAIN_MEASURE, METHODS, Comparison, Evaluation
-from hippa.search.measures import LABELS
+from hippa.search.advice import Option, best_options
+from hippa.search.comparison import MAIN_MEASURE, Comparison
+from hippa.search.evaluation import Evaluation
+from hippa.search.measures import LABELS, Estimate
+from hippa.search.methods import METHODS
+from hippa.search.ranking import METRICS
 from hippa.utils.intervals import CONFIDENCE
 
 FORMAT_VERSION = 1
-COLOURS = {"old": "#555555", "mapped": "#332288", "reranked": "#44AA99", "new": "#117733"}
+COLOURS = {
+    "old": "#555555",
+    "mapped": "#332288",
+    "blended": "#AA4499",
+    "reranked": "#44AA99",
+    "old_reranked": "#999933",
+    "new": "#117733",
+}
+COSTS = {
+    "old_model_retired": "With the old model retired, and no new document vectors",
+    "old_model_kept": "With the old model still in use, and no new document vectors",
+    "rerank": "With new vectors for each query's best {depth} documents",
+    "everything": "With new vectors for all the documents",
+}
+CAUTIONS = {
+    "better": "",
+    "unclear": " That is not shown to beat the old model.",
+    "worse": " That is worse than the old model.",
+}
+NO_VERDICT = "There is no verdict: that takes qrels, or new vectors of documents that the adapter never saw."
 WITH_QRELS = {
     "better": "The adapter searches better than the old model",
     "worse": "The adapter searches worse than the old model",
@@ -27,19 +50,31 @@ WITHOUT_QRELS = {
 
 
 def verdict(evaluation: Evaluation) -> str:
-    """One sentence on whether to switch."""
-    if (comparison := evaluation.decisive) is None:
-        return (
-            "There is no verdict: with no qrels it takes new vectors of documents that the adapter never saw."
-        )
-    opening = (WITH_QRELS if evaluation.has_qrels else WITHOUT_QRELS)[evaluation.outcome]
-    where = " on documents that it never saw" if comparison is evaluation.unseen else ""
-    mapped, old = (comparison.score(method).mean for method in ("mapped", "old"))
-    sentence = f"{opening}{where} ({LABELS[MAIN_MEASURE]} {mapped:.3f} against {old:.3f})"
-    rerank_wins = "reranked" in comparison.values and comparison.gain("reranked").low > 0
-    if rerank_wins and evaluation.outcome != "better":
-        sentence += f", but with a rerank it is better ({comparison.score('reranked').mean:.3f})"
-    return sentence + "."
+    """Whether to switch to the adapter alone, and the numbers that say so."""
+    return " ".join([_headline(evaluation), *_evidence(evaluation)])
+
+
+def advice_heading(evaluation: Evaluation) -> str:
+    """What the advice goes by, or why there is none."""
+    if not _options(evaluation):
+        return "There is no advice without a verdict that can be trusted."
+    basis = (
+        LABELS[MAIN_MEASURE] if evaluation.has_qrels else "agreement with the new model, for lack of qrels"
+    )
+    return f"Advice, by {basis}:"
+
+
+def advice(evaluation: Evaluation) -> list[str]:
+    """The best option at each cost."""
+    lines = []
+    for option in _options(evaluation):
+        cost = COSTS[option.cost].format(depth=evaluation.settings.rerank_depth)
+        if option.method == "old":
+            lines.append(f"{cost}: {METHODS['old']} ({option.score:.3f}).")
+        else:
+            numbers = f"{option.score:.3f}; {_gain(option.gain)}"
+            lines.append(f"{cost}: {METHODS[option.method]} ({numbers}).{CAUTIONS[option.outcome]}")
+    return lines
 
 
 def as_json(evaluation: Evaluation) -> bytes:
@@ -49,13 +84,16 @@ def as_json(evaluation: Evaluation) -> bytes:
         "verdict": verdict(evaluation),
         "outcome": evaluation.outcome,
         "relevance": "qrels" if evaluation.has_qrels else "new_model",
-        "direction": evaluation.direction,
-        "rerank_depth": evaluation.rerank_depth,
+        "direction": evaluation.settings.direction,
+        "rerank_depth": evaluation.settings.rerank_depth,
+        "metric": evaluation.settings.searched_by,
+        "normalize": evaluation.settings.normalize,
         "confidence": CONFIDENCE,
         **_numbers(evaluation.overall),
         "seen_share": evaluation.seen_share,
         "unseen": _numbers(evaluation.unseen) if evaluation.unseen else None,
-        "warnings": evaluation.notes,
+        "warnings": evaluation.warnings,
+        "advice": [option._asdict() | {"gain": option.gain._asdict()} for option in _options(evaluation)],
     }
     return json.dumps(contents, indent=2).encode() + b"\n"
 
@@ -64,8 +102,47 @@ def page(evaluation: Evaluation, readings: Sequence[str]) -> bytes:
     """The self-contained page."""
     with rc_context(style.RC):
         plot = _plot(evaluation.decisive or evaluation.overall)
-    values = {"evaluation": evaluation, "verdict": verdict(evaluation), "plot": plot, "readings": readings}
-    return render("evaluation.html", **values, methods=METHODS, measures=LABELS).encode()
+    return render(
+        "evaluation.html",
+        evaluation=evaluation,
+        headline=_headline(evaluation),
+        evidence=_evidence(evaluation),
+        plot=plot,
+        readings=readings,
+        advice_heading=advice_heading(evaluation),
+        advice=advice(evaluation),
+        metric=METRICS[evaluation.settings.searched_by],
+        methods=METHODS,
+        measures=LABELS,
+    ).encode()
+
+
+def _headline(evaluation: Evaluation) -> str:
+    if evaluation.decisive is None:
+        return NO_VERDICT
+    opening = (WITH_QRELS if evaluation.has_qrels else WITHOUT_QRELS)[evaluation.outcome]
+    return opening + (" on documents that it never saw." if evaluation.decisive is evaluation.unseen else ".")
+
+
+def _evidence(evaluation: Evaluation) -> list[str]:
+    if (comparison := evaluation.decisive) is None:
+        return []
+    mapped, old = (comparison.score(method).mean for method in ("mapped", "old"))
+    gain = _gain(comparison.gain("mapped"))
+    sentences = [f"Its {LABELS[MAIN_MEASURE]} is {mapped:.3f} against {old:.3f} ({gain})."]
+    if evaluation.objections:
+        sentences.append("Do not rely on that: see the warnings.")
+    elif evaluation.has_qrels and "new" in comparison.values:
+        sentences.append(f"Embedding everything again scores {comparison.score('new').mean:.3f}.")
+    return sentences
+
+
+def _options(evaluation: Evaluation) -> list[Option]:
+    return best_options(evaluation.decisive) if evaluation.decisive and not evaluation.objections else []
+
+
+def _gain(gain: Estimate) -> str:
+    return f"gain {gain.mean:+.3f}, {CONFIDENCE:.0%} interval {gain.low:+.3f} to {gain.high:+.3f}"
 
 
 def _numbers(comparison: Comparison) -> dict[str, Any]:

@@ -20,7 +20,7 @@ LABELS = {
     "recall_at_100": "recall@100",
     "mrr_at_10": "MRR@10",
 }
-# One query's grade for each judged document. A key that is no document's place still counts as a miss.
+# One query's grade for each judged document. A key that is no document's number still counts as a miss.
 Grades = dict[int, float]
 
 

@@ -1,48 +1,155 @@
-"""Relevance judgements, as TREC and BEIR write them."""
+"""Relevance judgements, as TREC, BEIR, MTEB and ranx write them."""
 
 import math
-import re
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from hippa.errors import InputError
-from hippa.formats.text import lines_of, open_text
-from hippa.utils.csv_text import from_cell
+from hippa.formats import names
+from hippa.formats.ids import cell_texts, ids_among, is_index
+from hippa.formats.read import opened_listing
+from hippa.formats.table import Column, Table
 
-FORMS = "Give TREC's 'query 0 document grade', or BEIR's 'query document grade' with tabs."
+Qrels = dict[str, dict[str, float]]
+FORMS = (
+    "Give TREC's 'query 0 document grade', BEIR's 'query document grade', or a table with columns named "
+    "query_id, doc_id and relevance."
+)
+A_RUN = (
+    "it looks like a run, the output of a search, since {}. Give the judgements. "
+    "If these are judgements, keep three columns, and head them query_id, doc_id and relevance."
+)
+# With fewer documents for a query, true grades may happen to look like ranks or scores.
+MIN_RUN_DEPTH = 3
+MIN_RUN_DEPTH_FROM_0 = 5
+MAX_GRADES = 20  # No scale of relevance has more.
+DISTINCT_SCORES = 0.8  # The share of a query's scores that differ, since a few may tie.
+RUN_CELLS = 6  # TREC's "query Q0 document rank score name".
+TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
 
-def read_qrels(name: str | Path) -> dict[str, dict[str, float]]:
-    """Each query's grade for each judged document, by their ids."""
-    path = Path(name).expanduser()
-    if not path.is_file():
-        raise InputError(f"The file {path.absolute()} was not found. Check the path of the qrels.")
-    qrels: dict[str, dict[str, float]] = defaultdict(dict)
-    try:
-        with open_text(path) as file:
-            lines = (
-                (number, line.strip("\r\n ")) for number, line in enumerate(lines_of(file), 1) if line.strip()
-            )
-            for place, (number, line) in enumerate(lines):
-                if (judgement := _parse(line)) is not None:
-                    query, document, grade = judgement
-                    qrels[query][document] = grade
-                elif place or re.search(r"\d", line):  # The first line may be a header, which has no digits.
-                    raise InputError(f"line {number} is {line[:60]!r}, which is no judgement. {FORMS}")
-        if not qrels:
-            raise InputError(f"it holds no judgements. {FORMS}")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+class _Layout(NamedTuple):
+    """The columns that matter. With no grades, every listed document is relevant."""
+
+    query: Column
+    document: Column
+    grade: Column | None
+
+
+def read_qrels(name: str | Path, known_ids: Iterable[str] = ()) -> Qrels:
+    """Each query's grade for each judged document, by their ids. `known_ids` are those of the vectors."""
+    with opened_listing(name, "the qrels", known_ids) as table:
+        table = _with_header(table)
+        layout = _by_name(table) or _by_place(table)
+        queries, documents = cell_texts(table, layout.query), cell_texts(table, layout.document)
+        grades = [1.0] * len(queries) if layout.grade is None else _grades(table, layout.grade)
+        qrels: Qrels = defaultdict(dict)
+        for query, document, grade in zip(queries, documents, grades, strict=True):
+            qrels[query][document] = grade
+        if layout.grade and names.listed_part(layout.grade.name) != "grade":
+            _refuse_run(qrels)
+        if max(grades) <= 0:
+            raise InputError(f"none of its grades is above 0, so no document is relevant. {FORMS}")
     return dict(qrels)
 
 
-def _parse(line: str) -> tuple[str, str, float] | None:
-    for separator in ("\t", "[ \t]+", "[,;]"):  # Between tabs, an id may have spaces in it.
-        cells = [from_cell(cell.strip('"')) for cell in re.split(separator, line.rstrip("\t"))]
-        if len(cells) in (3, 4):
-            try:
-                grade = float(cells[-1])
-            except ValueError:
-                continue
-            return (cells[0], cells[-2], grade) if math.isfinite(grade) else None
-    return None
+def _with_header(table: Table) -> Table:
+    """A first row is a header in any language if it has no digits, and stands above grades."""
+    columns = [column.texts or [] for column in table.columns]
+    is_headless = all(column.name is None for column in table.columns) and all(columns)
+    if not is_headless or len(columns) < 3 or len(columns[0]) < 2:
+        return table
+    has_digits = any(character.isdigit() for cells in columns for character in cells[0])
+    if has_digits or math.isfinite(_number(columns[-1][0])):
+        return table
+    return Table([Column(cells[0], texts=cells[1:]) for cells in columns])
+
+
+def _by_name(table: Table) -> _Layout | None:
+    parts = defaultdict(list)
+    for column in table.columns:
+        parts["index" if is_index(column) else names.listed_part(column.name)].append(column)
+    if parts["rank"] and not parts["grade"]:
+        raise InputError(A_RUN.format(f"it has {table.label(parts['rank'][0])}"))
+    queries, documents = ids_among(parts["query"]), ids_among(parts["document"])
+    if not (queries and documents):
+        return None
+    grades = parts["grade"] or parts["score"] or parts[None]
+    for what, columns in (("query's id", queries), ("document's id", documents), ("grade", grades)):
+        if len(columns) > 1:
+            listed = ", ".join(map(table.label, columns))
+            raise InputError(f"any of {listed} could be the {what}. {FORMS}")
+    return _Layout(queries[0], documents[0], grades[0] if grades else None)
+
+
+def _by_place(table: Table) -> _Layout:
+    columns = [column for column in table.columns if not is_index(column)]
+    if len(columns) == RUN_CELLS:
+        raise InputError(A_RUN.format(f"each line has {RUN_CELLS} cells"))
+    if len(columns) not in (2, 3, 4):
+        raise InputError(f"each row has {len(columns)} cell(s), which make no judgement. {FORMS}")
+    if len(columns) == 4:
+        layout = _of_four(table, *columns)
+    else:
+        layout = _Layout(columns[0], columns[1], columns[2] if len(columns) == 3 else None)
+    for column, parts in zip(layout, (["query"], ["document"], ["grade", "score"]), strict=True):
+        if column and names.listed_part(column.name) not in (None, *parts):
+            raise InputError(f"{table.label(column)} stands where the {parts[0]} should. {FORMS}")
+    return layout
+
+
+def _of_four(table: Table, query: Column, second: Column, third: Column, last: Column) -> _Layout:
+    """In TREC's form the second column is unused, and repeats. Two others have the document there."""
+    queries, seconds, thirds, lasts = (cell_texts(table, column) for column in (query, second, third, last))
+    if not any(map(_number, thirds + lasts)):  # As CISI and CACM have it: "query document 0 0".
+        return _Layout(query, second, None)
+    by_query = defaultdict(list)
+    for name, cell in zip(queries, thirds, strict=True):
+        by_query[name].append(_number(cell))
+    if len(set(zip(queries, seconds, strict=True))) == len(queries) and _are_ranks(list(by_query.values())):
+        raise InputError(A_RUN.format("its third column counts each query's documents"))
+    return _Layout(query, third, last)
+
+
+def _grades(table: Table, column: Column) -> list[float]:
+    cells = cell_texts(table, column)
+    grades = list(map(_number, cells))
+    for row, grade in enumerate(grades):
+        if not math.isfinite(grade):
+            raise InputError(
+                f"judgement {row + 1} has the grade {cells[row][:40]!r}, which is no number. {FORMS}"
+            )
+    return grades
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return TRUTH_VALUES.get(cell.lower(), math.nan)
+
+
+def _refuse_run(qrels: Qrels) -> None:
+    lists = [list(grades.values()) for grades in qrels.values()]
+    if _are_ranks(lists):
+        raise InputError(A_RUN.format("its grades count each query's documents, as ranks do"))
+    if _are_scores(lists):
+        raise InputError(A_RUN.format("nearly all its grades differ, as similarities do"))
+
+
+def _are_ranks(lists: list[list[float]]) -> bool:
+    """Whether each query's numbers are 1, 2, 3, ..., or count from 0 beyond any usual grade."""
+    first, depth = lists[0][0], max(map(len, lists))
+    is_deep = (first == 1 and depth >= MIN_RUN_DEPTH) or (first == 0 and depth >= MIN_RUN_DEPTH_FROM_0)
+    return is_deep and all(numbers == [first + place for place in range(len(numbers))] for numbers in lists)
+
+
+def _are_scores(lists: list[list[float]]) -> bool:
+    """Judges use a few grades. A search gives nearly each of a query's documents a score of its own."""
+    deep = [numbers for numbers in lists if len(numbers) >= MIN_RUN_DEPTH]
+    levels = {number for numbers in deep for number in numbers}
+    distinct = sum(len(set(numbers)) for numbers in deep)
+    is_fine = len(levels) > MAX_GRADES or any(number != round(number, 2) for number in levels)
+    return is_fine and distinct > DISTINCT_SCORES * sum(map(len, deep))

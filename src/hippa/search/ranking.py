@@ -1,76 +1,91 @@
-"""Exact search by cosine, over a corpus that is read a block at a time."""
-
-from collections.abc import Callable
+"""Exact search: the scores of a block of documents, and each query's best so far."""
 
 import numpy as np
 
-from hippa.utils.arrays import release_pages
-from hippa.utils.blocks import row_blocks
-from hippa.utils.scores import unit_rows
+from hippa.search.corpus import NO_DOCUMENT
 
-Transform = Callable[[np.ndarray], np.ndarray]
+METRICS = {"cosine": "cosine", "dot": "dot product", "l2": "Euclidean distance"}
+FLOAT32_SIZES = (1e-12, 1e12)  # Beyond these, a squared length would vanish or overflow in float32.
 
 
-def search(
-    queries: np.ndarray, corpus: np.ndarray, rows: np.ndarray, depth: int, transform: Transform = np.asarray
-) -> np.ndarray:
-    """Each query's nearest documents, best first. A tie goes to the earlier one.
+class Products:
+    """The inner products of queries and documents, from which the scores of every metric follow."""
+
+    def __init__(self, queries: np.ndarray, documents: np.ndarray) -> None:
+        queries, documents = as_floats(queries), as_floats(documents)
+        self._products = queries @ documents.T
+        self._query_lengths = np.linalg.norm(queries, axis=1, keepdims=True)
+        self.lengths = np.linalg.norm(documents, axis=1)
+
+    def scores(self, metric: str) -> np.ndarray:
+        """Higher is nearer. They order each query's documents as the metric does."""
+        if metric == "dot":
+            return self._products
+        if metric == "l2":
+            return self._products - np.square(self.lengths) / 2
+        return self._products / _or_one(self.lengths)
+
+    def cosines(self) -> np.ndarray:
+        """These compare between two models too."""
+        return self.scores("cosine") / _or_one(self._query_lengths)
+
+
+class Leaderboard:
+    """Each query's best documents among those that were offered.
 
     Parameters
     ----------
-    queries, corpus : ndarray
-        The corpus may be memory-mapped.
-    rows : ndarray
-        The corpus's rows that are the documents.
+    own_documents : ndarray
+        For each query, a document that it must not retrieve, or -1.
     depth : int
-        How many to return for each query, if there are as many.
-    transform : callable
-        Is applied to the documents first.
+    tie_ranks : ndarray
+        Of two documents with the same score, the one that is lower here comes first.
 
-    Returns
-    -------
-    ndarray of shape (queries, depth)
-        Places in `rows`.
+    Attributes
+    ----------
+    ranking : ndarray of shape (queries, depth)
+        Best first. It ends in -1 where there are too few documents.
     """
-    queries, depth = _directions(queries), min(depth, len(rows))
-    best = np.zeros((len(queries), depth), int)
-    best_scores = np.full((len(queries), depth), -np.inf, np.float32)
-    for block in row_blocks(len(rows), max(*queries.shape, corpus.shape[1])):
-        scores = queries @ _directions(transform(corpus[rows[block]])).T
-        release_pages(corpus)
+
+    def __init__(self, own_documents: np.ndarray, depth: int, tie_ranks: np.ndarray) -> None:
+        self._own_documents = own_documents
+        self._tie_ranks = tie_ranks
+        self.ranking = np.full((len(own_documents), depth), NO_DOCUMENT)
+        self._scores = np.full(self.ranking.shape, -np.inf)
+
+    def offer(self, documents: np.ndarray, scores: np.ndarray) -> None:
+        """`scores` has a row for each query, and a column for each of the documents."""
         # Few documents of a later block beat a query's worst so far, and only those need sorting.
-        threshold = best_scores[:, -1:]
-        if block.start == 0 and scores.shape[1] > depth:
-            threshold = np.nextafter(np.partition(scores, -depth)[:, -depth, None], -np.inf)
-        owners, columns = np.nonzero(scores > threshold)
-        best, best_scores = _merged(best, best_scores, owners, block.start + columns, scores[owners, columns])
-    return best
+        worst, needed = self._scores[:, -1], self.ranking.shape[1] + 1  # One may be the query's own.
+        least = worst
+        if np.isinf(worst).any() and len(documents) > needed:
+            least = np.maximum(worst, np.partition(scores, -needed)[:, -needed])
+        queries, columns = np.nonzero(scores >= least.astype(scores.dtype)[:, None])
+        entrants, entrants_scores = documents[columns], scores[queries, columns]
+        wins_tie = self._tie_ranks[entrants] < self._tie_ranks[self.ranking[queries, -1]]
+        is_in = ((entrants_scores > worst[queries]) | wins_tie) & (entrants != self._own_documents[queries])
+        self._merge(queries[is_in], entrants[is_in], entrants_scores[is_in])
+
+    def _merge(self, queries: np.ndarray, documents: np.ndarray, scores: np.ndarray) -> None:
+        """`queries` is sorted, and says whose each of the new documents is."""
+        changed, owners, counts = np.unique(queries, return_inverse=True, return_counts=True)
+        depth = self.ranking.shape[1]
+        places = depth + np.arange(len(queries)) - (counts.cumsum() - counts)[owners]
+        widening = [(0, 0), (0, counts.max(initial=0))]
+        ranking = np.pad(self.ranking[changed], widening, constant_values=NO_DOCUMENT)
+        all_scores = np.pad(self._scores[changed], widening, constant_values=-np.inf)
+        ranking[owners, places], all_scores[owners, places] = documents, scores
+        order = np.lexsort((self._tie_ranks[ranking], -all_scores))[:, :depth]
+        self.ranking[changed] = np.take_along_axis(ranking, order, 1)
+        self._scores[changed] = np.take_along_axis(all_scores, order, 1)
 
 
-def rerank(queries: np.ndarray, corpus: np.ndarray, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """The same candidates, which are places in `rows`, in the order of their cosine in this corpus."""
-    ranked = np.empty_like(candidates)
-    for place, query in enumerate(_directions(queries)):
-        documents = np.sort(candidates[place])
-        cosines = _directions(corpus[rows[documents]]) @ query
-        ranked[place] = documents[np.argsort(-cosines, kind="stable")]
-        release_pages(corpus)
-    return ranked
+def as_floats(vectors: np.ndarray) -> np.ndarray:
+    """In float32, as a store has them, unless their size does not allow it."""
+    size = max(abs(float(vectors.min())), abs(float(vectors.max())))
+    is_ordinary = size == 0 or FLOAT32_SIZES[0] < size < FLOAT32_SIZES[1]
+    return vectors.astype(np.float32 if is_ordinary else np.float64, copy=False)
 
 
-def _merged(
-    best: np.ndarray, best_scores: np.ndarray, owners: np.ndarray, documents: np.ndarray, scores: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each query's best of those that it had and its new ones. `owners` is sorted."""
-    counts, depth = np.bincount(owners, minlength=len(best)), best.shape[1]
-    places = depth + np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
-    widening = [(0, 0), (0, counts.max())]
-    best, best_scores = np.pad(best, widening), np.pad(best_scores, widening, constant_values=-np.inf)
-    best[owners, places], best_scores[owners, places] = documents, scores
-    order = np.argsort(-best_scores, kind="stable")[:, :depth]
-    return np.take_along_axis(best, order, 1), np.take_along_axis(best_scores, order, 1)
-
-
-def _directions(vectors: np.ndarray) -> np.ndarray:
-    at_least_float32 = vectors.astype(np.result_type(vectors, np.float32), copy=False)
-    return unit_rows(at_least_float32).astype(np.float32, copy=False)
+def _or_one(lengths: np.ndarray) -> np.ndarray:
+    return np.where(lengths > 0, lengths, 1)

@@ -7,6 +7,8 @@ import warnings
 from pathlib import Path
 
 import mlflow.pyfunc
+from mlflow.models import ModelSignature
+from mlflow.types import ParamSchema, ParamSpec
 
 from hippa.maps import Map
 from hippa.maps.adapter import ADAPTER_FILE, Adapter
@@ -27,8 +29,8 @@ def adapter_files(adapter: Adapter) -> dict[str, bytes]:
             python_model=str(scratch / WRAPPER.name),
             artifacts={"adapter": str(scratch / ADAPTER_FILE)},
             pip_requirements=["numpy"],
-            # A signature would refuse every dtype but one.
-            signature=False,  # type: ignore[arg-type]
+            # A schema of the inputs would refuse every dtype but one.
+            signature=ModelSignature(params=ParamSchema([ParamSpec("normalize", "boolean", default=None)])),
         )
         paths = (path for path in (scratch / FOLDER).rglob("*") if path.is_file() and path.suffix != ".pyc")
         model = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in paths}

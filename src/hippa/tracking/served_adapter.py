@@ -23,11 +23,13 @@ class ServedAdapter(mlflow.pyfunc.PythonModel):  # type: ignore[name-defined]
         """Read the adapter."""
         with np.load(context.artifacts["adapter"], allow_pickle=False) as arrays:
             self._map = self._map_class.from_arrays(arrays)
+            self._map.unit_targets = bool(arrays.get("unit_targets", False))
         self._map.source_columns = self._source_columns
         for caution in self._cautions:
             warnings.warn(caution, stacklevel=2)
 
     # MLflow would read annotations here as a schema, and hold every input to it.
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]
-        """The mapped rows."""
-        return self._map(np.atleast_2d(np.asarray(self._map.by_name(model_input), dtype=np.float64)))
+        """The mapped rows. With the parameter `normalize`, they have length 1."""
+        vectors = np.atleast_2d(np.asarray(self._map.by_name(model_input), dtype=np.float64))
+        return self._map(vectors, normalize=(params or {}).get("normalize"))
