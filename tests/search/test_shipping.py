@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from mlflow.pyfunc import scoring_server
+from scipy.linalg import polar
 from scipy.spatial.distance import cdist
 from sklearn.preprocessing import normalize
 
@@ -62,10 +63,13 @@ def test_python_and_the_served_model_normalize_alike_and_log_once_if_not_asked(u
     assert caplog.text.count("length 1") == 2
 
 
-def test_a_blend_is_the_old_query_and_half_the_mapped_one():
-    aligner = RobustAligner(model="orthogonal").fit(NEW, old := normalize(OLD + 2))
+@pytest.mark.parametrize("model", ["orthogonal", "kernel", "affine"])
+def test_a_blend_is_the_old_query_and_half_the_mapped_one(model):
+    aligner = RobustAligner(model=model).fit(NEW, old := normalize(OLD + 2))
     queries = normalize(OLD_QUERIES + 2)
     deviations = normalize(aligner.predict(NEW_QUERIES, normalize=False) - old.mean(0))
+    if model != "kernel":
+        deviations = normalize((NEW_QUERIES - NEW.mean(0)) @ polar(aligner.coef_)[0].T)
     sizes = np.linalg.norm(queries - old.mean(0), axis=1, keepdims=True).clip(max=1)
     blended = aligner.blend(NEW_QUERIES, queries)
     np.testing.assert_allclose(blended, normalize(queries + sizes * deviations / 2))

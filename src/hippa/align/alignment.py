@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hippa.maps import Map
-from hippa.maps.adapter import Adapter, Findings, describe_targets
+from hippa.maps.adapter import Adapter, Findings, describe_sides
 from hippa.maps.fitted_rows import sketches_of
 from hippa.matching.agreement import agreement
 from hippa.matching.faults.kinds import fault_names
@@ -66,7 +66,8 @@ def align(
     rng = streams(seed).matcher
     matching = agreement(source, target, rng, sample_weight=sample_weight, on_progress=on_progress)
     alignment = _fitted(model, matching, on_progress)
-    describe_targets(alignment.map, target, matching.fit_targets[matching.fit_weights > 0])
+    rows = np.flatnonzero(matching.fit_weights)
+    describe_sides(alignment.map, source, target, rows=(rows, matching.fit_targets[rows]))
     return alignment
 
 
@@ -82,7 +83,7 @@ def align_unpaired(
     """Like `align`, for rows that are not paired. `known` may list a few (source row, target row)."""
     matching = match_unpaired(source, target, streams(seed).matcher, known=known, on_progress=on_progress)
     alignment = _fitted(model, matching, on_progress)
-    describe_targets(alignment.map, target, np.arange(len(target)))
+    describe_sides(alignment.map, source, target)
     return alignment
 
 

@@ -19,7 +19,7 @@ from hippa.experiment.job_state import import_parts, job_state
 from hippa.experiment.parts import is_annealed
 from hippa.experiment.pipeline import Trial, assemble
 from hippa.experiment.saved_config import to_yaml
-from hippa.maps.adapter import RUN_FILE, Adapter, describe_targets
+from hippa.maps.adapter import RUN_FILE, Adapter, describe_sides
 from hippa.metrics import Metric
 from hippa.report.convergence import save_convergence_figure
 from hippa.report.flagged import flagged_csv
@@ -123,9 +123,9 @@ def _values_in_force(config: JobConfig, trial: Trial) -> dict[str, Any]:
 
 
 def _adapter(trial: Trial, x: torch.Tensor) -> Adapter:
-    origin, fitted, target = trial.data.origin, trial.task.to_map(x), trial.data.train.target
+    origin, fitted = trial.data.origin, trial.task.to_map(x)
     if origin:  # Only a map of a user's files is searched with.
-        describe_targets(fitted, target, np.arange(len(target)))
+        describe_sides(fitted, trial.data.train.source, trial.data.train.target)
     return Adapter(
         map=fitted,
         source_columns=origin.source_names if origin else None,

@@ -28,7 +28,7 @@ UNRELIABLE = (
     "This adapter was marked as unreliable when it was fitted: its two sides seemed unrelated, so its "
     "vectors may mean nothing. Check the pairs, and fit it again."
 )
-DESCRIBING_ROWS = 2000  # Enough for the targets' mean.
+DESCRIBING_ROWS = 2000  # Enough for a mean.
 NEARLY_ALL = 0.95  # The targets have length 1 if this share of them do.
 _DAMAGE = (ValueError, TypeError, KeyError, AttributeError, EOFError, BadZipFile, zlib.error)
 
@@ -99,7 +99,9 @@ class Adapter:
         if self.fitted_sketches is not None:
             arrays["fitted_sketches"] = self.fitted_sketches
         if self.map.target_mean is not None:
-            arrays |= {"target_mean": self.map.target_mean, "unit_targets": self.map.unit_targets}
+            arrays |= {
+                name: getattr(self.map, name) for name in ("source_mean", "target_mean", "unit_targets")
+            }
         if self.map.format_version > 1:
             arrays["kind"] = self.map.kind
         if self.source_columns:
@@ -137,14 +139,12 @@ class Adapter:
         columns = arrays.get("source_columns", arrays.get("feature_names"))
         if columns is not None and columns.shape != (fitted.source_dim,):
             raise ValueError("The column names do not fit the map.")
-        mean, sketches = arrays.get("target_mean"), arrays.get("fitted_sketches")
-        if mean is not None and not (mean.shape == (fitted.target_dim,) and np.isfinite(mean).all()):
-            raise ValueError("The targets' mean does not fit the map.")
-        if sketches is not None and (
-            sketches.shape[::2] != (2, SKETCH_SIZE) or not np.isfinite(sketches).all()
-        ):
-            raise ValueError("These are no sketches.")
-        fitted.target_mean, fitted.unit_targets = mean, bool(arrays.get("unit_targets", False))
+        if "target_mean" in arrays:
+            fitted.source_mean = _checked(arrays["source_mean"], (fitted.source_dim,))
+            fitted.target_mean = _checked(arrays["target_mean"], (fitted.target_dim,))
+            fitted.unit_targets = bool(arrays["unit_targets"])
+        if (sketches := arrays.get("fitted_sketches")) is not None:
+            _checked(sketches, (2, sketches.size // (2 * SKETCH_SIZE), SKETCH_SIZE))
         seed = str(arrays.get("random_state", 0))
         findings = {part.name: arrays[part.name] for part in fields(Findings) if part.name in arrays}
         return cls(
@@ -160,12 +160,15 @@ class Adapter:
         )
 
 
-def describe_targets(fitted: Map, target: np.ndarray, rows: np.ndarray) -> None:
-    """Tell the map the mean of these rows of its targets, and whether they have length 1."""
-    some = target[rows[:: max(len(rows) // DESCRIBING_ROWS, 1)]].astype(np.float64)
-    if len(some):
-        fitted.target_mean = some.mean(0)
-        fitted.unit_targets = bool(np.mean(abs(lengths_of(some) - 1) <= UNIT_TOLERANCE) >= NEARLY_ALL)
+def describe_sides(
+    fitted: Map, source: np.ndarray, target: np.ndarray, rows: tuple[np.ndarray, np.ndarray] | None = None
+) -> None:
+    """Tell the map both sides' means, and whether the targets have length 1. `rows` are those that count."""
+    source_rows, target_rows = rows or (np.arange(len(source)), np.arange(len(target)))
+    if len(source_rows):
+        sources, targets = _some(source, source_rows), _some(target, target_rows)
+        fitted.source_mean, fitted.target_mean = sources.mean(0), targets.mean(0)
+        fitted.unit_targets = bool(np.mean(abs(lengths_of(targets) - 1) <= UNIT_TOLERANCE) >= NEARLY_ALL)
 
 
 def load_map(path: str | Path, module: Any = None) -> Map:
@@ -198,6 +201,16 @@ def find_file(path: str | Path) -> Path:
         if candidate.is_file():
             return candidate
     raise InputError(f"There is no adapter at {candidates[0]}. Make one with `hippa align`.")
+
+
+def _some(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return array[rows[:: max(len(rows) // DESCRIBING_ROWS, 1)]].astype(np.float64)
+
+
+def _checked(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError("An array does not fit the map, or is not finite.")
+    return array
 
 
 def _read_map(arrays: Arrays, module: Any) -> Map:

@@ -1,10 +1,13 @@
 """The affine map. This file is copied into served models, so it imports only NumPy and `Map`."""
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from hippa.maps.base import Arrays, Map
+
+LEAST_SINGULAR_VALUE = 1e-4  # Below this share of the largest, the map has dropped a direction.
 
 
 class AffineMap(Map):
@@ -43,3 +46,14 @@ class AffineMap(Map):
 
     def affine_parts(self) -> tuple[np.ndarray, np.ndarray]:
         return self.weight, self.bias
+
+    def _for_blend(self, queries: np.ndarray) -> np.ndarray:
+        """By the map's rotation alone. A fit damps directions that documents hardly use, and queries do."""
+        if self.source_mean is None:
+            return super()._for_blend(queries)
+        return (queries - self.source_mean) @ self._nearest_rotation.T
+
+    @cached_property
+    def _nearest_rotation(self) -> np.ndarray:
+        left, values, right = np.linalg.svd(self.weight, full_matrices=False)
+        return (left * (values > LEAST_SINGULAR_VALUE * values[0])) @ right

@@ -29,8 +29,8 @@ class Map(ABC):
         The names of the columns that it was fitted on. A data frame's columns are then taken by name.
     unit_targets : bool
         Whether the targets of the fit are known to have had length 1.
-    target_mean : ndarray, optional
-        Their mean, where it is known.
+    source_mean, target_mean : ndarray, optional
+        Those of the fit, where they are known.
     """
 
     kind: ClassVar[str]
@@ -39,6 +39,7 @@ class Map(ABC):
     target_dim: int
     source_columns: list[str] | None = None
     unit_targets = False
+    source_mean: np.ndarray | None = None
     target_mean: np.ndarray | None = None
     _has_warned = False
 
@@ -94,11 +95,15 @@ class Map(ABC):
             )
         if not (np.isfinite(new).all() and np.isfinite(old).all()):
             raise ValueError("The queries have NaN or infinity. Mend or drop those rows.")
-        # The documents' mean is in every mapped query, and favours the same documents whatever is asked.
-        mean = 0 if self.target_mean is None else self.target_mean
-        sizes = np.minimum(lengths_of(old - mean), lengths_of(old))
-        addition = BLEND_WEIGHT * sizes * _directions(self.transform(new) - mean)
+        deviations = old if self.target_mean is None else old - self.target_mean
+        sizes = np.minimum(lengths_of(deviations), lengths_of(old))
+        addition = BLEND_WEIGHT * sizes * _directions(self._for_blend(new))
         return lengths_of(old) * _directions(old + addition)
+
+    def _for_blend(self, queries: np.ndarray) -> np.ndarray:
+        """The mapped queries less the documents' mean, which favours the same documents whatever is asked."""
+        mapped = self.transform(queries)
+        return mapped if self.target_mean is None else mapped - self.target_mean
 
     def length_warning(self, mapped: np.ndarray) -> str | None:
         """A sentence if these mapped rows lack the length of 1 that the targets had."""
