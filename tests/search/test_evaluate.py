@@ -153,11 +153,13 @@ def test_ids_that_count_from_1_are_those_of_the_qrels(evaluate):
         ("--qrels qrels.txt --queries new.npy", "80 old queries and 600 new"),
         ("--qrels qrels.txt --queries named.parquet", "Only one file of the queries has ids"),
         ("--qrels strange.txt", "judge none of the queries"),
+        ("--qrels from_1.txt", "count the queries from 1"),
         ("--qrels qrels.txt --rerank-depth 0", "at least 1"),
     ],
 )
 def test_bad_input_is_named(evaluate, arguments, message, capsys, tmp_path):
     (tmp_path / "strange.txt").write_text("q1 0 d1 1\n")
+    (tmp_path / "from_1.txt").write_text("1 0 1 1\n80 0 80 1\n")
     save_table("named.parquet", NEW_QUERIES, [f"q{row}" for row in range(80)])
     evaluate(*arguments.split(), code=1)
     assert message in capsys.readouterr().err

@@ -6,7 +6,9 @@ import pytest
 from sklearn.preprocessing import normalize
 
 from hippa import RobustAligner
+from hippa.maps import AffineMap
 from hippa.maps.fitted_rows import has_sketch, sketches_of
+from hippa.search.pairing import wrong_share
 from hippa.utils.arrays import row_hashes
 from search_data import BLUR, NEW, NEW_QUERIES, OLD, OLD_QUERIES, save_table
 
@@ -75,6 +77,35 @@ def test_old_queries_in_another_order_never_open_the_gate(evaluate, judge):
     assert result["outcome"] == "better"
     assert "the order of the rows" in result["warnings"][-1]
     assert "Do not rely" in result["verdict"]
+
+
+@pytest.mark.parametrize("spoilt", [20, 40, 60])
+@pytest.mark.parametrize("spoil", [np.zeros_like, np.flipud])
+def test_old_queries_that_are_partly_wrong_never_open_the_gate(evaluate, spoil, spoilt):
+    np.save("old_queries.npy", np.vstack([spoil(OLD_QUERIES[:spoilt]), OLD_QUERIES[spoilt:]]))
+    result = evaluate("--qrels", "qrels.txt", "--gate", code=3)
+    assert any("of the queries, the old and the new" in warning for warning in result["warnings"])
+
+
+def test_a_new_corpus_that_lacks_a_row_in_the_middle_is_noticed(evaluate):
+    np.save("new.npy", np.delete(NEW, 200, axis=0))
+    result = evaluate("--new-corpus", "new.npy", "--gate", code=3)
+    assert any("of the documents, the old and the new" in warning for warning in result["warnings"])
+
+
+@pytest.mark.parametrize("noise", [0.1, 1.0, 1.5])
+def test_right_pairs_under_a_weak_map_are_not_taken_for_wrong_ones(noise):
+    rng = np.random.default_rng(0)
+    for rows in rng.integers(50, 500, size=30):
+        source = rng.normal(size=(rows, 16))
+        target = source + noise * rng.normal(size=source.shape)
+        assert wrong_share(AffineMap(np.eye(16), np.zeros(16)), source, target) == 0
+
+
+def test_an_adapter_that_was_taught_the_answers_is_not_believed(evaluate):
+    RobustAligner().fit(NEW_QUERIES, OLD[:80]).save("taught.npz")
+    result = evaluate("--qrels", "qrels.txt", "--gate", adapter="taught.npz", code=3)
+    assert "Judge it on other queries" in result["warnings"][-1]
 
 
 def test_an_old_model_for_dot_products_is_not_beaten_by_cosine(evaluate):

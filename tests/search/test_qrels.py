@@ -32,6 +32,10 @@ WRITERS = {
     "mteb.jsonl": lambda path: BEIR.to_json(path, orient="records", lines=True),
     "columns.json": lambda path: BEIR.to_json(path),
     "split.json": lambda path: BEIR.to_json(path, orient="split"),
+    "index.json": lambda path: BEIR.to_json(path, orient="index"),
+    "levels.parquet": lambda path: BEIR.set_index(["query-id", "corpus-id"]).to_parquet(path),
+    "numbered.csv": lambda path: pd.DataFrame(ROWS).to_csv(path),
+    "texts.csv": lambda path: BEIR.assign(text='two\n"lines"').to_csv(path, index=False),
     "values.json": lambda path: BEIR.to_json(path, orient="values"),
     "ranx.json": lambda path: path.write_text(json.dumps(QRELS, indent=1)),
 }
@@ -59,6 +63,8 @@ def test_qrels_are_the_same_in_every_form(name):
         ('{"q": ["a", 7]}', {"q": {"a": 1, "7": 1}}),
         ("qid,docid,relevant\nq,a,True\nq,b,False\n", {"q": {"a": 1, "b": 0}}),
         ("qid docid relevance\nq a 1\nq b 2\nq c 3\n", {"q": {"a": 1, "b": 2, "c": 3}}),
+        ("chunk_id,query_id\n7.0,3.0\n", {"3": {"7": 1}}),
+        ("q a 0.333333\nq b 1.666667\n", {"q": {"a": 0.333333, "b": 1.666667}}),
         ("q a 3\nq b 2\nq c 1\n", {"q": {"a": 3, "b": 2, "c": 1}}),
         ("q 0 1 1\nq 0 2 1\nq 0 3 1\n", {"q": {"1": 1, "2": 1, "3": 1}}),
     ],
@@ -76,7 +82,13 @@ def test_other_forms_of_qrels(text, expected):
         ('{"q": {"a": 0.9312, "b": 0.8127, "c": 0.7731}}', "looks like a run"),
         ("qid,docno,rank,score\nq,a,1,3\n", "looks like a run"),
         ("1 0 5 1\n1 0 6 1\n1 Q0 7 1 0.93 run\n", "line 3"),
-        ("q a 1\nq b high\n", "'high', which is no number"),
+        ("q a 1\nq b high\n", "'high' in column 3, which is no grade"),
+        ("query_id,doc_id,relevance_score,rank\nq,a,0.9,1\n", "looks like a run"),
+        ("".join(f"q d{rank} {rank}\n" for rank in (3, 1, 7, 2, 6, 4)), "looks like a run"),
+        ("".join(f"q{row} d {row / 100}\n" for row in range(30)), "looks like a run"),
+        ("query_id,pos_id,neg_id\n1,2,3\n", "holds ids"),
+        ("".join(f"{row} q{row} d 1\n" for row in range(5)), "counts the rows"),
+        ('{"query_id": "q", "doc_ids": [1, 2]}\n' * 2, "DataFrame.explode"),
         ("qid,docid,first,second\nq,a,1,2\n", "could be the grade"),
         ("doc_id,frage,score\na,q,1\n", "stands where the query should"),
         ("q a 0\n", "no document is relevant"),
@@ -93,6 +105,7 @@ def test_what_is_no_qrels_is_refused(text, message):
     [
         "a x\nb y\n",
         "# a comment\na\tx\nb\ty\n",
+        "old_id,new_id\na,x\nb,y\n",
         "target,source\nx,a\ny,b\n",
         ",score,target_id,source_id\n0,0.9,x,a\n1,0.8,y,b\n",
         '{"a": "x", "b": "y"}',
@@ -106,6 +119,19 @@ def test_a_list_of_pairs_goes_by_its_header(text):
 def test_a_list_of_pairs_may_be_parquet():
     pd.DataFrame({"old": [2**60 + 1], "new": ["x"]}).to_parquet("pairs.parquet")
     assert read_pair_list("pairs.parquet", [], []) == [(str(2**60 + 1), "x")]
+
+
+def test_a_list_of_pairs_may_be_a_matrix_or_have_a_named_index():
+    np.save("pairs.npy", [[0, 5], [1, 7]])
+    pd.DataFrame({"old": [0, 1], "new": [5, 7]}).set_index("old").to_parquet("pairs.parquet")
+    for name in ("pairs.npy", "pairs.parquet"):
+        assert read_pair_list(name, [], []) == [("0", "5"), ("1", "7")]
+
+
+def test_a_column_of_unknown_name_is_the_grade_only_with_a_note():
+    notes = []
+    assert read_qrels(written("query_id,doc_id,fold\nq,a,2\n"), notes=notes) == {"q": {"a": 2}}
+    assert "'fold' was taken as the grade" in notes[0]
 
 
 def test_words_that_look_like_comments_or_quotations_stay_words():

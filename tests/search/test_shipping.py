@@ -97,6 +97,7 @@ def test_the_blended_queries_that_apply_writes_score_as_they_were_judged(evaluat
         ("forward.npz", "old_queries.npy --blend old_queries.npy", "from the new model to the old"),
         ("back.npz", "new.npy --blend old_queries.npy", "80 old queries and 600 new"),
         ("back.npz", "named.parquet --blend some.parquet", "30 of the new queries have no old vector"),
+        ("back.npz", "new_queries.npy --blend shuffled.parquet", "Only one file of the queries has ids"),
         ("back.npz", "new_queries.npy --blend-column a", "Give --blend too"),
     ],
 )
@@ -104,5 +105,16 @@ def test_a_blend_of_the_wrong_files_is_refused(evaluate, adapter, arguments, mes
     np.savez("back.npz", format_version=1, weight=np.eye(10, 12), bias=np.zeros(10))
     save_table("named.parquet", NEW_QUERIES, range(80))
     save_table("some.parquet", OLD_QUERIES[:50], range(50))
+    save_table("shuffled.parquet", OLD_QUERIES, range(79, -1, -1))
     assert main(["apply", adapter, *arguments.split(), "--out", "blended.npy"]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_blend_through_an_adapter_of_the_other_direction_warns(capsys):
+    turn = np.roll(np.eye(12), 1, axis=0)
+    np.save("new.npy", NEW_QUERIES)
+    np.save("old.npy", NEW_QUERIES @ turn.T)
+    for weight, is_wrong in ((turn, False), (turn.T, True)):
+        np.savez("turn.npz", format_version=1, weight=weight, bias=np.zeros(12))
+        assert main(["apply", "turn.npz", "new.npy", "--blend", "old.npy", "--out", "blended.npy"]) == 0
+        assert ("from the new model to the old" in capsys.readouterr().err) == is_wrong

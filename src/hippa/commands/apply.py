@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from hippa.formats.write import require_writable_format, write_vectors
 from hippa.maps import Map
 from hippa.maps.adapter import Adapter
 from hippa.search.collection import NO_ROW, matched_queries
+from hippa.search.pairing import spread_rows, wrong_share
 from hippa.utils.blocks import row_blocks
 from hippa.utils.scores import unit_rows
 
@@ -26,10 +28,10 @@ def run(args: Namespace) -> int:
     vectors = adapter.in_fitted_order(read_vectors(args.vectors, request))
     print(vectors.summary)
 
-    fitted, values, ids = adapter.map, vectors.values, vectors.own_ids
+    fitted = adapter.map
+    vectors = _as_rows(vectors, fitted.source_dim)
+    values, ids = vectors.values, vectors.own_ids
     warnings = adapter.warnings + vectors.notes
-    if values.shape == (fitted.source_dim, 1) and ids is None:
-        values = values.T  # One vector alone.
     _require_width(fitted, values, vectors.notes)
     old_queries = None if args.blend is None else _old_queries(args, fitted, vectors, warnings)
     length_warning = None
@@ -68,12 +70,19 @@ def _check(args: Namespace) -> None:
             raise InputError(f"{out} would be taken for one of the input's shards. Choose another --out.")
 
 
+def _as_rows(vectors: Vectors, width: int) -> Vectors:
+    """One vector alone is read as a column."""
+    if vectors.values.shape == (width, 1) and vectors.own_ids is None:
+        return replace(vectors, values=vectors.values.T, ids=None)
+    return vectors
+
+
 def _old_queries(args: Namespace, fitted: Map, new: Vectors, warnings: list[str]) -> np.ndarray:
     """Those of `--blend`, in the order of the new ones."""
     request = Request(
         "old_queries", id_column=args.id_column, column=args.blend_column, column_flag="--blend-column"
     )
-    old = read_vectors(args.blend, request)
+    old = _as_rows(read_vectors(args.blend, request), fitted.target_dim)
     print(old.summary)
     warnings += old.notes
     if old.values.shape[1] != fitted.target_dim:
@@ -87,7 +96,20 @@ def _old_queries(args: Namespace, fitted: Map, new: Vectors, warnings: list[str]
         raise InputError(
             f"{missing:,} of the new queries have no old vector. Give each query by both models."
         )
-    return old.values[matched[np.argsort(new_rows[matched])]]
+    if (old.own_ids is None) != (new.own_ids is None) and not np.array_equal(
+        new_rows, range(len(old.values))
+    ):
+        raise InputError(
+            "Only one file of the queries has ids. Give both files the same ids, or give --id-column none "
+            "if the rows are in the same order."
+        )
+    queries, some = old.values[matched[np.argsort(new_rows[matched])]], spread_rows(len(matched))
+    if share := wrong_share(fitted, new.values[some], queries[some]):
+        warnings.append(
+            f"For about {share:.0%} of the queries, the old and the mapped vector seem unrelated. Check that "
+            "the adapter goes from the new model to the old, and that both files have the same ids or order."
+        )
+    return queries
 
 
 def _require_width(fitted: Map, values: np.ndarray, notes: list[str]) -> None:

@@ -48,7 +48,8 @@ def run(args: Namespace) -> int:
     readings = [read.summary for read in vectors.values()]
     print(*readings, sep="\n", flush=True)
     known_ids = (id_ for read in vectors.values() for id_ in read.ids or ())
-    qrels = None if args.qrels is None else read_qrels(args.qrels, known_ids)
+    notes = adapter.warnings
+    qrels = None if args.qrels is None else read_qrels(args.qrels, known_ids, notes)
 
     old_dim, new_dim = vectors["corpus"].values.shape[1], vectors["queries"].values.shape[1]
     direction = find_direction(adapter.map, old_dim=old_dim, new_dim=new_dim, given=args.direction)
@@ -61,7 +62,7 @@ def run(args: Namespace) -> int:
         new_corpus=vectors.get("new_corpus"),
         qrels=qrels,
     )
-    collection.notes.extend(adapter.warnings + [note for read in vectors.values() for note in read.notes])
+    collection.notes.extend(notes + [note for read in vectors.values() for note in read.notes])
     search = Settings(
         direction=direction, metric=args.metric, normalize=args.normalize, rerank_depth=args.rerank_depth
     )
@@ -76,7 +77,7 @@ def run(args: Namespace) -> int:
         outputs.files = {RESULT_FILE: report.as_json(evaluation), PAGE: report.page(evaluation, readings)}
         outputs.metrics = _metrics(evaluation)
         outputs.summary = [report.verdict(evaluation), f"Page: {(args.out / PAGE).resolve().as_uri()}"]
-        for note in evaluation.warnings:
+        for note in evaluation.warnings + ([] if evaluation.has_qrels else [report.NO_QRELS]):
             warn(note)
     exit_code = 0 if args.gate is None else _gate(evaluation, args.gate)
     print(report.advice_heading(evaluation), *report.advice(evaluation), sep="\n  ")

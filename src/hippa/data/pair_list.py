@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hippa.errors import InputError
 from hippa.formats import names
-from hippa.formats.ids import cell_texts, ids_among, is_index
+from hippa.formats.ids import cell_texts, ids_among, listed_columns
 from hippa.formats.read import opened_listing
 from hippa.formats.table import Column, Table
 
@@ -27,11 +27,7 @@ def _two_columns(table: Table) -> tuple[Column, Column]:
     )
     if len(sources) == len(targets) == 1:
         return sources[0], targets[0]
-    columns = [
-        column
-        for column in table.columns
-        if not is_index(column) and names.listed_part(column.name) != "score"
-    ]
+    columns = [column for column in listed_columns(table) if names.listed_part(column.name) != "score"]
     if len(columns) != 2:
         raise InputError(
             f"each row has {len(table.columns)} cell(s). Give a source id and a target id in each, "

@@ -144,7 +144,9 @@ def _read_head(path: Path, delimiter: str) -> _Reading:
     bracketed = sum(
         is_bracketed(cell.strip()) and cell.strip()[-1] in "])}" for cells in usual for cell in cells
     )
-    fractions = sum(bool(FRACTION.search(number)) for number in numbers)
+    # Beside decimal points, `7,555` is two cells that a wrong delimiter has left together.
+    points = sum("." in number for number in numbers)
+    fractions = sum(bool(FRACTION.search(number)) and not (points and "," in number) for number in numbers)
     return _Reading(
         delimiter,
         rows,

@@ -27,6 +27,17 @@ def is_index(column: Column) -> bool:
     return column.is_frame_index or is_named_so
 
 
+def is_unnamed_index(column: Column) -> bool:
+    """Whether it is an index that nobody named."""
+    return is_index(column) and names.names_an_index(column.leaf)
+
+
+def listed_columns(table: Table) -> list[Column]:
+    """The columns of a table of ids as its data frame showed them: a named index first, and no other."""
+    columns = [column for column in table.columns if not is_unnamed_index(column)]
+    return sorted(columns, key=lambda column: not column.is_frame_index)
+
+
 def given_id_column(table: Table, request: Request, notes: list[str]) -> Column | None:
     """The column that the user named as the id.
 
@@ -96,7 +107,7 @@ def numbers_rows(column: Column) -> bool:
 
 def is_default_index(column: Column) -> bool:
     """Whether it is the row numbers from 0, as a data frame has them unasked."""
-    is_unnamed = column.name is None or _is_unnamed_index(column)
+    is_unnamed = column.name is None or is_unnamed_index(column)
     return is_unnamed and column.is_counting and np.asarray(column.numbers)[0] == 0
 
 
@@ -156,17 +167,13 @@ def _named_like_an_id(columns: list[Column], vectors_name: str) -> Column | None
 
 
 def _is_named_as_id(column: Column) -> bool:
-    return names.names_an_id(column.name) or (column.is_frame_index and not _is_unnamed_index(column))
-
-
-def _is_unnamed_index(column: Column) -> bool:
-    return is_index(column) and names.names_an_index(column.leaf)
+    return names.names_an_id(column.name) or (column.is_frame_index and not is_unnamed_index(column))
 
 
 def _named_index(table: Table, others: list[Column], notes: list[str]) -> Column | None:
     levels = [column for column in others if column.is_frame_index]
     if len(levels) == 1:
-        return None if _is_unnamed_index(levels[0]) else levels[0]
+        return None if is_unnamed_index(levels[0]) else levels[0]
     unique = [level for level in levels if level.is_unique]
     if levels and len(unique) != 1:
         notes.append(f"its index has several levels, and none is clearly the id. Name one with {ID_FLAG}.")

@@ -6,13 +6,14 @@ Their readers keep every cell as text, and the caller says what the columns mean
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hippa.errors import InputError
 from hippa.formats import names
+from hippa.formats.cells import id_column
 from hippa.formats.json_files import parsed_json
 from hippa.formats.table import Column, ReadOptions, Table
 from hippa.formats.text import lines_of, open_text
@@ -20,6 +21,7 @@ from hippa.utils.csv_text import from_cell
 
 DELIMITERS = "\t,; |"  # In the order that settles a tie. The space stands for any run of spaces and tabs.
 SAMPLED_LINES = 1000
+LISTS = "holds lists or records. Give each id a row of its own, as DataFrame.explode does."
 _TREC_LINE = re.compile(r"[^\s,;]+[ \t]+Q?0[ \t]+\S+[ \t]+-?[\d.]+")
 _QUOTED = re.compile(r'"([^"]|"")*"')
 
@@ -27,8 +29,7 @@ _QUOTED = re.compile(r'"([^"]|"")*"')
 def read_text_listing(path: Path, options: ReadOptions) -> Table:
     """Read delimited text. Blank lines and comments after `#` are skipped."""
     with open_text(path) as file:
-        lines = [line.strip(" \r\n") for line in lines_of(file)]
-    filled = {number: line for number, line in enumerate(lines, 1) if line.strip(",;\t")}
+        filled = {number: line for number, line in _records(lines_of(file)) if line.strip(",;\t")}
     data = {number: line for number, line in filled.items() if not _is_comment(line, options)}
     if not data:
         return Table([])
@@ -48,13 +49,28 @@ def read_json_listing(path: Path, options: ReadOptions) -> Table:
     with parsed_json(path) as document:
         if isinstance(document, Mapping):
             return _from_mapping(document)
-        records = list(document) if isinstance(document, Iterable) else []
+        return _from_records(list(document) if isinstance(document, Iterable) else [])
+
+
+def _from_records(records: list[Any]) -> Table:
     if all(isinstance(record, Mapping) for record in records):
         header = list(dict.fromkeys(key for record in records for key in record))
         return _table(header, [[record.get(key) for key in header] for record in records])
     if all(isinstance(record, list) and len(record) == len(records[0]) for record in records):
         return _table(None, records)
     raise InputError("its records are not all alike. Give a list of objects with the same keys.")
+
+
+def with_single_cells(table: Table) -> Table:
+    """A lone matrix has a column for each id. Any other list is refused if it is needed."""
+    if len(table.columns) == 1 and (matrix := table.columns[0].numbers) is not None and matrix.ndim == 2:
+        return Table([Column(None, numbers) for numbers in matrix.T])
+    return Table(
+        [
+            Column(column.name, fault=LISTS) if column.is_vector or column.rows is None else column
+            for column in table.columns
+        ]
+    )
 
 
 def _from_mapping(document: Mapping[str, Any]) -> Table:
@@ -65,6 +81,8 @@ def _from_mapping(document: Mapping[str, Any]) -> Table:
         if len(set(map(len, columns))) > 1:
             raise InputError("its columns differ in length. Give one cell in each for every row.")
         return _table(list(document), list(zip(*columns, strict=True)))
+    if all(isinstance(part, Mapping) and _is_header(list(part)) for part in document.values()):
+        return _from_records(list(document.values()))  # As with orient="index".
     if all(isinstance(part, Mapping) for part in document.values()):
         return _table(None, [(key, *entry) for key, part in document.items() for entry in part.items()])
     return _table(None, [(key, cell) for key, part in document.items() for cell in _cells_of(part)])
@@ -88,13 +106,27 @@ def _table(header: list[Any] | None, rows: list[Any]) -> Table:
         if any(isinstance(cell, list | Mapping) for cell in cells):
             columns.append(Column(name))
         else:
-            columns.append(Column(name, texts=["" if cell is None else str(cell) for cell in cells]))
+            columns.append(id_column(name, ["" if cell is None else str(cell) for cell in cells]))
     return Table(columns)
 
 
+def _records(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Each line with its number. Under a header with commas, a quoted text may take several."""
+    has_header = False
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        has_header = has_header or (number == 1 and _is_header(line.strip().split(",")))
+        while has_header and line.count('"') % 2 and ',"' in f",{line}" and (more := next(numbered, None)):
+            line += more[1]
+        yield number, line.strip(" \r\n")
+
+
 def _is_header(cells: list[str]) -> bool:
-    """Whether two of the cells are names that such a table's columns have."""
-    return sum(map(names.names_a_listed_part, cells)) >= 2
+    """Whether the cells are names that such a table's columns have, or pandas's numbers after an index."""
+    id_names = [cell for cell in cells if re.search(r"[_-]id$", cell, re.I)]
+    known = list(filter(names.names_a_listed_part, cells))
+    is_numbered = len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
+    return len({*known, *id_names}) >= 2 or is_numbered
 
 
 def _is_comment(line: str, options: ReadOptions) -> bool:

@@ -32,11 +32,11 @@ _LISTED_PARTS = {
     "source": rf"(source|src|from){_ID_SUFFIX}",
     "target": rf"(target|tgt|trg|to){_ID_SUFFIX}",
     "query": rf"(q|query|topic|question){_ID_SUFFIX}",
-    "document": rf"(d|p|corpus|docs?|document|passage|product|item){_ID_SUFFIX}",
-    "grade": r"rel|relevan(t|ce)([_ -]?(grade|score|label))?|grade|label|judge?ment|rating",
-    "score": r"score",
+    "document": rf"(d|p|corpus|docs?|document|passage|chunk|product|item){_ID_SUFFIX}",
+    "grade": r"rel|relevan(t|ce)([_ -]?(grade|label))?|grade|label|judge?ment|rating",
+    "score": r"(.*[_ -])?score|similarity|distance",
     "rank": r"rank|position",
-    "iteration": r"iter(ation)?|q0|0",
+    "iteration": r"iter(ation)?|q0",
 }
 # MongoDB wraps a value in its type, as in {"$oid": "65a0..."}.
 _MONGO_TYPE = re.compile(r"\.\$(oid|uuid|number[A-Z][a-z]+)$")
@@ -54,7 +54,7 @@ def listed_part(name: str | None) -> str | None:
 
 
 def names_a_listed_part(name: str | None) -> bool:
-    """Whether `listed_part` knows it, and it is unlike an id. Ids such as `q`, `d` and `0` do occur."""
+    """Whether `listed_part` knows it, and it is unlike an id. Ids such as `q` and `d` do occur."""
     return listed_part(name) is not None and len(name or "") > 1
 
 

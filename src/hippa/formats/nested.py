@@ -1,7 +1,7 @@
 """From nested lists and dicts, as JSON and torch files hold them, to columns with dotted names."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -92,7 +92,9 @@ def _is_long_prose(path: FieldPath, value: Any) -> bool:
 
 
 def _index_column(labels: Any) -> list[Column]:
-    if not isinstance(labels, list) or not all(isinstance(label, str | int | float) for label in labels):
+    if not isinstance(labels, list) or not all(
+        isinstance(label, str | int | float | None) for label in labels
+    ):
         return []
     return [replace(_column(UNNAMED_INDEX, labels), is_frame_index=True)]
 
@@ -190,6 +192,8 @@ def _pandas_columns(parts: dict[str, Any]) -> dict[str, list[Any]] | None:
     index = list(next(iter(parts.values())))
     if any(list(part) != index for part in parts.values()):
         return None
+    if _has_dimensions(index) and not _has_dimensions(parts):  # As with orient="index".
+        return None
     is_numbered = all(str(key).isdigit() for key in index)
     if not is_numbered and not all(key.isdigit() or names.names_a_dimension(key) for key in parts):
         return None
@@ -206,15 +210,21 @@ def _pandas_columns(parts: dict[str, Any]) -> dict[str, list[Any]] | None:
     return {"index": index} | {key: list(part.values()) for key, part in parts.items()}
 
 
+def _has_dimensions(keys: Collection[Any]) -> bool:
+    return sum(names.names_a_dimension(str(key)) for key in keys) > len(keys) / 2
+
+
 def _is_keyed_by_id(parts: dict[str, Any], options: ReadOptions) -> bool:
     def is_field(key: str) -> bool:
         return key in options.names or key in ("source", "target", "id", "ids") or names.names_vectors(key)
 
     if len(parts) <= MAX_NAMED_ARRAYS and any(map(is_field, parts)):
         return False
-    if sum(map(names.names_a_dimension, parts)) > len(parts) / 2:
+    if _has_dimensions(parts):
         return False
     some = list(parts.values())[: cells.SAMPLED_CELLS]
+    if len(some) > 1 and all(isinstance(part, Mapping) and _has_dimensions(part) for part in some):
+        return True
     with_vectors = sum(any(isinstance(value, np.ndarray) for _, value in _fields(part, ())) for part in some)
     has_matrix = any(value is _SEVERAL for part in some for _, value in _fields(part, ()))
     return 2 * with_vectors > len(some) > 1 and not has_matrix

@@ -22,6 +22,7 @@ from hippa.formats.containers import (
     unpack,
 )
 from hippa.formats.detect import detect, detect_listing
+from hippa.formats.listing import with_single_cells
 from hippa.formats.packed import packing_of
 from hippa.formats.table import ReadOptions, Table, counts_rows
 from hippa.formats.vectors import Request, Vectors
@@ -61,7 +62,7 @@ def opened_listing(name: str | Path, what: str, known_ids: Iterable[str]) -> Ite
         table = _read_table(path, ReadOptions(keeps_prose=True, is_listing=True, literal_ids=literal_ids))
         if not table.columns:
             raise InputError(f"it has no rows. Check that it holds {what}.")
-        yield table
+        yield with_single_cells(table)
 
 
 @contextmanager

@@ -100,7 +100,8 @@ class Column:
     @property
     def is_counting(self) -> bool:
         """Whether it numbers the rows, from 0 or from 1."""
-        return self.is_scalar and self.is_whole and counts_rows(np.asarray(self.numbers))
+        is_padded = bool(self.texts and re.match(r"0\d", self.texts[0]))  # Such numbers were made as names.
+        return self.is_scalar and self.is_whole and not is_padded and counts_rows(np.asarray(self.numbers))
 
     @property
     def restarts(self) -> bool:

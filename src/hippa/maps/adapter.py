@@ -19,7 +19,7 @@ import numpy as np
 from hippa.errors import InputError
 from hippa.formats.vectors import Vectors
 from hippa.maps.base import UNIT_TOLERANCE, Arrays, Map, lengths_of
-from hippa.maps.fitted_rows import SKETCH_SIZE
+from hippa.maps.fitted_rows import SKETCH_SIZE, has_hash, has_sketch
 
 NEWEST_VERSION = 2
 ADAPTER_FILE = "adapter.npz"
@@ -114,6 +114,14 @@ class Adapter:
     def warnings(self) -> list[str]:
         """What whoever applies it must be told."""
         return [] if self.reliable else [UNRELIABLE]
+
+    def knows(self, array: np.ndarray, rows: np.ndarray, side: int) -> np.ndarray:
+        """Whether it can tell that each of these rows was a source of its fit (side 0), or a target (1)."""
+        if self.fitted_sketches is not None:
+            return has_sketch(array, rows, self.fitted_sketches[side])
+        if not len(self.fitted_hashes):
+            return np.zeros(len(rows), bool)
+        return has_hash(array, rows, self.fitted_hashes)
 
     def in_fitted_order(self, vectors: Vectors) -> Vectors:
         """A file's vectors with their columns as the map takes them."""

@@ -86,6 +86,9 @@ class Map(ABC):
         ndarray of shape (rows, target_dim)
             Each is as long as its old query.
         """
+        labels = [list(side.index) for side in (new_queries, old_queries) if hasattr(side, "iloc")]
+        if len(labels) == 2 and labels[0] != labels[1] and set(labels[0]) == set(labels[1]):
+            raise ValueError("The two data frames have their queries in different orders. Sort them alike.")
         new, old = np.atleast_2d(self.by_name(new_queries)), np.atleast_2d(np.asarray(old_queries, float))
         if new.shape[1:] != (self.source_dim,) or old.shape != (len(new), self.target_dim):
             raise ValueError(

@@ -37,6 +37,14 @@ CAUTIONS = {
     "worse": " That is worse than the old model.",
 }
 NO_VERDICT = "There is no verdict: that takes qrels, or new vectors of documents that the adapter never saw."
+NO_QRELS = (
+    "There are no qrels, so the new model's own ten nearest documents count as the relevant ones. That "
+    "favours an adapter, which can agree more with them and still search worse. Give --qrels if you can."
+)
+HOW_TO_BLEND = {
+    "corpus": " The store must keep both vectors of each document.",
+    "queries": " `hippa apply --blend` writes its queries.",
+}
 WITH_QRELS = {
     "better": "The adapter searches better than the old model",
     "worse": "The adapter searches worse than the old model",
@@ -73,7 +81,8 @@ def advice(evaluation: Evaluation) -> list[str]:
             lines.append(f"{cost}: {METHODS['old']} ({option.score:.3f}).")
         else:
             numbers = f"{option.score:.3f}; {_gain(option.gain)}"
-            lines.append(f"{cost}: {METHODS[option.method]} ({numbers}).{CAUTIONS[option.outcome]}")
+            how = HOW_TO_BLEND[evaluation.settings.direction] if option.method == "blended" else ""
+            lines.append(f"{cost}: {METHODS[option.method]} ({numbers}).{CAUTIONS[option.outcome]}{how}")
     return lines
 
 
@@ -107,6 +116,7 @@ def page(evaluation: Evaluation, readings: Sequence[str]) -> bytes:
         evaluation=evaluation,
         headline=_headline(evaluation),
         evidence=_evidence(evaluation),
+        no_qrels=NO_QRELS,
         plot=plot,
         readings=readings,
         advice_heading=advice_heading(evaluation),

@@ -14,7 +14,7 @@ from hippa.utils.scores import unit_rows
 
 NO_ROW = -1
 SAME_VECTOR = 0.999  # The cosine from which a query and a document are one text.
-ROW_NUMBERS = "Where a file has no ids, its row numbers from 0 are its ids."
+ROW_NUMBERS = "Where a file has no ids, or with --id-column none, its row numbers from 0 are its ids."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +57,8 @@ def join(
     if missing := len(query_ids) - len(queries):
         notes.append(f"{missing:,} of the old queries have no new vector, and were left out.")
     if qrels is not None:
+        _require_same_start(set(qrels), query_ids, "queries")
+        _require_same_start({name for grades in qrels.values() for name in grades}, old_ids, "documents")
         queries = _judged(queries, query_ids, qrels, notes)
         judgements = _by_document([qrels[query_ids[row]] for row in queries], documents, notes)
     old_corpus = by_document(corpus, old_ids)
@@ -171,6 +173,21 @@ def _is_itself(id_: str, query: np.ndarray, corpus: Corpus, document: int) -> bo
 
 def _tie_ranks(ids: list[str]) -> np.ndarray:
     return np.argsort(sorted(range(len(ids)), key=ids.__getitem__, reverse=True))
+
+
+def _require_same_start(judged: set[str], ids: list[str], name: str) -> None:
+    """Neighbouring rows are often alike, so ids that are off by one may still beat chance."""
+    count = len(ids)
+    if (
+        ids[0] == "0"
+        and ids[-1] == str(count - 1)
+        and "0" not in judged
+        and judged - set(ids) == {str(count)}
+    ):
+        raise InputError(
+            f"The qrels seem to count the {name} from 1: they name {count}, and the vectors run from 0 to "
+            f"{count - 1}. Subtract 1 in the qrels, or give the vectors their ids."
+        )
 
 
 def _judged(queries: np.ndarray, ids: list[str], qrels: Qrels, notes: list[str]) -> np.ndarray:

@@ -42,9 +42,14 @@ class Corpus:
         return cls(vectors, rows, np.searchsorted(owners[rows], np.arange(documents + 1)))
 
     @property
+    def chunk_counts(self) -> np.ndarray:
+        """How many vectors each document has."""
+        return np.diff(self.bounds)
+
+    @property
     def has_vector(self) -> np.ndarray:
         """Whether each document has any."""
-        return np.diff(self.bounds) > 0
+        return self.chunk_counts > 0
 
     def chunks(self, documents: np.ndarray) -> Chunks:
         """Each of these documents must have a vector."""

@@ -7,7 +7,6 @@ import numpy as np
 from hippa.errors import InputError
 from hippa.maps import Map
 from hippa.maps.adapter import Adapter
-from hippa.maps.fitted_rows import has_hash, has_sketch
 from hippa.search import guards
 from hippa.search.collection import Collection
 from hippa.search.comparison import Comparison, compare
@@ -15,8 +14,7 @@ from hippa.search.measures import CUTOFF
 from hippa.search.methods import Searcher, Settings
 from hippa.utils.progress import OnProgress, ignore_progress
 
-MIN_SEEN_SHARE = 0.05  # An adapter that saw fewer of the documents cannot flatter the scores much.
-MIN_UNSEEN = 100  # The others are judged apart if there are enough of them for a search.
+MIN_UNSEEN = 100  # The documents that the adapter never saw are judged apart if there are this many.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +62,7 @@ def evaluate(
     assert overall is not None
     on_progress("looking for the documents that the adapter was fitted on")
     is_seen = _seen(adapter, collection, documents, settings.direction)
-    is_flattered, unseen = is_seen.mean() >= MIN_SEEN_SHARE, None
+    is_flattered, unseen = is_seen.mean() >= guards.MIN_SEEN_SHARE, None
     if is_flattered and np.count_nonzero(~is_seen) >= MIN_UNSEEN:
         unseen = compare_on(documents[~is_seen])
     # Without qrels, documents that the adapter learned prove nothing.
@@ -75,6 +73,8 @@ def evaluate(
     if decisive:
         remarks.append(guards.metric_matters(decisive, searcher.lengths, settings))
     objections = [
+        guards.unlinked_rows(adapter.map, collection, settings.direction, judged.outcome() == "worse"),
+        guards.fitted_queries(adapter, collection, settings.direction),
         guards.broken_baseline(judged),
         guards.wrong_metric(judged, settings, searcher.lengths["old"]),
     ]
@@ -119,6 +119,12 @@ def _searched_documents(collection: Collection, notes: list[str]) -> np.ndarray:
     if collection.new_corpus is None:
         return documents
     embedded = documents[collection.new_corpus.has_vector]
+    new_chunks, old_chunks = collection.new_corpus.chunk_counts, collection.old_corpus.chunk_counts
+    if fewer := np.count_nonzero(new_chunks[embedded] < old_chunks[embedded]):
+        notes.append(
+            f"{fewer:,} documents have fewer chunks in the new corpus than in the old. "
+            "If some are missing, the new model's scores are too low."
+        )
     if collection.judgements is None:
         if len(embedded) <= CUTOFF:
             raise InputError(
@@ -142,9 +148,5 @@ def _seen(adapter: Adapter, collection: Collection, documents: np.ndarray, direc
             continue
         has_vector = corpus.has_vector[documents]
         chunks = corpus.chunks(documents[has_vector])
-        if adapter.fitted_sketches is None:
-            is_known = has_hash(corpus.vectors, chunks.rows, adapter.fitted_hashes)
-        else:
-            is_known = has_sketch(corpus.vectors, chunks.rows, adapter.fitted_sketches[side])
-        is_seen[has_vector] |= chunks.best(is_known)
+        is_seen[has_vector] |= chunks.best(adapter.knows(corpus.vectors, chunks.rows, side))
     return is_seen

@@ -1,11 +1,19 @@
 """Reasons not to believe a comparison. Each function gives a sentence, or None if it sees no such reason."""
 
+import numpy as np
+
+from hippa.maps import Map
+from hippa.maps.adapter import Adapter
+from hippa.search.collection import Collection
 from hippa.search.comparison import MAIN_MEASURE, Comparison
 from hippa.search.methods import METHODS, Lengths, Settings
+from hippa.search.pairing import spread_rows, wrong_share
 from hippa.search.ranking import METRICS
 
 # No working search scores this low. Such a score comes from a mistake in the input.
 IMPLAUSIBLE = 0.02
+MIN_SEEN_SHARE = 0.05  # An adapter that saw fewer of the rows cannot flatter the scores much.
+MOSTLY = 0.6  # An adapter that links fewer of the rows, and loses, may simply be of no use.
 UNEVEN = 1.02  # Lengths within this factor of each other differ only by rounding.
 UNKNOWN_ROWS = (
     "This adapter cannot tell which of the documents it was fitted on, and with no qrels those would "
@@ -24,6 +32,38 @@ def broken_baseline(comparison: Comparison) -> str | None:
             f"{comparison.chance.mean():.3f} with its queries shuffled. {remedy}, or give more queries."
         )
     return None
+
+
+def unlinked_rows(adapter: Map, collection: Collection, direction: str, is_worse: bool) -> str | None:
+    """Old queries that are partly out of order lower the old model's score, and not the adapter's."""
+    rows = spread_rows(len(collection.old_queries))
+    pairs = {"queries": (collection.old_queries[rows], collection.new_queries[rows])}
+    old, new = collection.old_corpus, collection.new_corpus
+    if new is not None and len(whole := np.flatnonzero((old.chunk_counts == 1) & (new.chunk_counts == 1))):
+        documents = whole[spread_rows(len(whole))]
+        pairs["documents"] = old.read(old.chunks(documents)), new.read(new.chunks(documents))
+    for name, sides in pairs.items():
+        share = wrong_share(adapter, *(sides if direction == "corpus" else sides[::-1]))
+        if share and not (is_worse and share > MOSTLY):
+            return (
+                f"For about {share:.0%} of the {name}, the old and the new vector seem unrelated. "
+                "Check that both files have the same ids or order, and that no batch failed."
+            )
+    return None
+
+
+def fitted_queries(adapter: Adapter, collection: Collection, direction: str) -> str | None:
+    """An adapter that was fitted from queries to their documents knows the answers."""
+    rows = np.arange(len(collection.old_queries))
+    old_side, new_side = (0, 1) if direction == "corpus" else (1, 0)
+    is_paired_with_another = adapter.knows(collection.new_queries, rows, new_side)
+    is_paired_with_another &= ~adapter.knows(collection.old_queries, rows, old_side)
+    if (share := is_paired_with_another.mean()) < MIN_SEEN_SHARE:
+        return None
+    return (
+        f"The adapter was fitted on {share:.0%} of these queries, and not to their old vectors, so it may "
+        "know their answers. Judge it on other queries."
+    )
 
 
 def broken_adapter(comparison: Comparison) -> str | None:

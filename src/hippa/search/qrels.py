@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hippa.errors import InputError
 from hippa.formats import names
-from hippa.formats.ids import cell_texts, ids_among, is_index
+from hippa.formats.ids import cell_texts, ids_among, is_unnamed_index, listed_columns
 from hippa.formats.read import opened_listing
 from hippa.formats.table import Column, Table
 
@@ -23,9 +23,10 @@ A_RUN = (
 )
 # With fewer documents for a query, true grades may happen to look like ranks or scores.
 MIN_RUN_DEPTH = 3
-MIN_RUN_DEPTH_FROM_0 = 5
+USUAL_GRADES = 5  # From 0 to 4. Among more documents, some share a grade.
+DISTINCT_SHARE = 0.95
 MAX_GRADES = 20  # No scale of relevance has more.
-DISTINCT_SCORES = 0.8  # The share of a query's scores that differ, since a few may tie.
+GRADE_STEPS = 60  # The mean grade of up to six judges is a multiple of its inverse.
 RUN_CELLS = 6  # TREC's "query Q0 document rank score name".
 TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
@@ -38,8 +39,11 @@ class _Layout(NamedTuple):
     grade: Column | None
 
 
-def read_qrels(name: str | Path, known_ids: Iterable[str] = ()) -> Qrels:
-    """Each query's grade for each judged document, by their ids. `known_ids` are those of the vectors."""
+def read_qrels(name: str | Path, known_ids: Iterable[str] = (), notes: list[str] | None = None) -> Qrels:
+    """Each query's grade for each judged document, by their ids.
+
+    `known_ids` are those of the vectors, and `notes` gets what was assumed.
+    """
     with opened_listing(name, "the qrels", known_ids) as table:
         table = _with_header(table)
         layout = _by_name(table) or _by_place(table)
@@ -52,6 +56,8 @@ def read_qrels(name: str | Path, known_ids: Iterable[str] = ()) -> Qrels:
             _refuse_run(qrels)
         if max(grades) <= 0:
             raise InputError(f"none of its grades is above 0, so no document is relevant. {FORMS}")
+    if notes is not None and layout.grade and layout.grade.name and not names.listed_part(layout.grade.name):
+        notes.append(f"{name}: {table.label(layout.grade)} was taken as the grade. Drop it if it is none.")
     return dict(qrels)
 
 
@@ -70,7 +76,7 @@ def _with_header(table: Table) -> Table:
 def _by_name(table: Table) -> _Layout | None:
     parts = defaultdict(list)
     for column in table.columns:
-        parts["index" if is_index(column) else names.listed_part(column.name)].append(column)
+        parts["index" if is_unnamed_index(column) else names.listed_part(column.name)].append(column)
     if parts["rank"] and not parts["grade"]:
         raise InputError(A_RUN.format(f"it has {table.label(parts['rank'][0])}"))
     queries, documents = ids_among(parts["query"]), ids_among(parts["document"])
@@ -85,7 +91,7 @@ def _by_name(table: Table) -> _Layout | None:
 
 
 def _by_place(table: Table) -> _Layout:
-    columns = [column for column in table.columns if not is_index(column)]
+    columns = listed_columns(table)
     if len(columns) == RUN_CELLS:
         raise InputError(A_RUN.format(f"each line has {RUN_CELLS} cells"))
     if len(columns) not in (2, 3, 4):
@@ -105,6 +111,8 @@ def _of_four(table: Table, query: Column, second: Column, third: Column, last: C
     queries, seconds, thirds, lasts = (cell_texts(table, column) for column in (query, second, third, last))
     if not any(map(_number, thirds + lasts)):  # As CISI and CACM have it: "query document 0 0".
         return _Layout(query, second, None)
+    if queries == list(map(str, range(len(queries)))) and len(set(seconds)) > MIN_RUN_DEPTH:
+        raise InputError(f"its first column counts the rows, as an index does. Drop it. {FORMS}")
     by_query = defaultdict(list)
     for name, cell in zip(queries, thirds, strict=True):
         by_query[name].append(_number(cell))
@@ -114,12 +122,15 @@ def _of_four(table: Table, query: Column, second: Column, third: Column, last: C
 
 
 def _grades(table: Table, column: Column) -> list[float]:
+    if names.names_an_id(column.name):
+        raise InputError(f"{table.label(column)} holds ids, where the grade should be. {FORMS}")
     cells = cell_texts(table, column)
     grades = list(map(_number, cells))
     for row, grade in enumerate(grades):
         if not math.isfinite(grade):
             raise InputError(
-                f"judgement {row + 1} has the grade {cells[row][:40]!r}, which is no number. {FORMS}"
+                f"judgement {row + 1} has {cells[row][:40]!r} in {table.label(column)}, which is no grade. "
+                f"Mend it, or drop the column if every listed document is relevant. {FORMS}"
             )
     return grades
 
@@ -133,23 +144,23 @@ def _number(cell: str) -> float:
 
 def _refuse_run(qrels: Qrels) -> None:
     lists = [list(grades.values()) for grades in qrels.values()]
-    if _are_ranks(lists):
-        raise InputError(A_RUN.format("its grades count each query's documents, as ranks do"))
     if _are_scores(lists):
-        raise InputError(A_RUN.format("nearly all its grades differ, as similarities do"))
+        raise InputError(A_RUN.format("its grades are fine fractions, as similarities are"))
+    if _are_ranks(lists):
+        raise InputError(A_RUN.format("each of a query's documents has another grade, as with ranks"))
 
 
 def _are_ranks(lists: list[list[float]]) -> bool:
-    """Whether each query's numbers are 1, 2, 3, ..., or count from 0 beyond any usual grade."""
-    first, depth = lists[0][0], max(map(len, lists))
-    is_deep = (first == 1 and depth >= MIN_RUN_DEPTH) or (first == 0 and depth >= MIN_RUN_DEPTH_FROM_0)
-    return is_deep and all(numbers == [first + place for place in range(len(numbers))] for numbers in lists)
+    """Whether each query's numbers are 1, 2, 3, ..., or are many and hardly ever the same."""
+    deep = [numbers for numbers in lists if len(numbers) > USUAL_GRADES]
+    if sum(len(set(numbers)) for numbers in deep) > DISTINCT_SHARE * sum(map(len, deep)):
+        return True
+    count_up = all(numbers == list(range(1, len(numbers) + 1)) for numbers in lists)
+    return count_up and max(map(len, lists)) >= MIN_RUN_DEPTH
 
 
 def _are_scores(lists: list[list[float]]) -> bool:
-    """Judges use a few grades. A search gives nearly each of a query's documents a score of its own."""
-    deep = [numbers for numbers in lists if len(numbers) >= MIN_RUN_DEPTH]
-    levels = {number for numbers in deep for number in numbers}
-    distinct = sum(len(set(numbers)) for numbers in deep)
-    is_fine = len(levels) > MAX_GRADES or any(number != round(number, 2) for number in levels)
-    return is_fine and distinct > DISTINCT_SCORES * sum(map(len, deep))
+    """Judges use a few round grades, and a search gives many fractions."""
+    fractions = {number for numbers in lists for number in numbers if number % 1}
+    fine = [number for number in fractions if number != round(number, 2)]
+    return len(fractions) > MAX_GRADES or sum(round(GRADE_STEPS * number, 2) % 1 > 0 for number in fine) > 1
