@@ -167,7 +167,9 @@ def test_ids_that_are_bytes_become_uuids_or_hexadecimal(size, form, applied):
 def test_a_column_that_counts_from_1_is_kept_whatever_its_name(name, applied):
     rng = np.random.default_rng(0)
     frame_of(rng, 4).assign(**{name: [1, 2, 3, 4]}).to_parquet("a.parquet")
-    assert applied("a.parquet", rng) == ["1", "2", "3", "4"]
+    lists(pd.read_parquet("a.parquet")).to_csv("a.csv")
+    for path in ("a.parquet", "a.csv"):
+        assert applied(path, rng) == ["1", "2", "3", "4"], path
 
 
 def test_the_default_index_is_no_id(applied):

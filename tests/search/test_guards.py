@@ -61,6 +61,8 @@ def test_an_adapter_with_hashes_alone_knows_its_float32_rows_in_csv(evaluate):
     adapter = without_sketches(fitted_hashes=row_hashes(old, np.array(FITTED)))
     pd.DataFrame(old).add_prefix("d").to_csv("old.csv", index=False)
     assert evaluate("--corpus", "old.csv", "--qrels", "qrels.txt", adapter=adapter)["seen_share"] == 0.5
+    others = save_table("others.parquet", NEW[:300], range(300))
+    evaluate("--corpus", "old.csv", "--new-corpus", others, "--gate", adapter=adapter)
 
 
 def test_an_adapter_that_cannot_tell_its_rows_needs_qrels(evaluate):

@@ -96,9 +96,8 @@ def _old_queries(args: Namespace, fitted: Map, new: Vectors, warnings: list[str]
         raise InputError(
             f"{missing:,} of the new queries have no old vector. Give each query by both models."
         )
-    if (old.own_ids is None) != (new.own_ids is None) and not np.array_equal(
-        new_rows, range(len(old.values))
-    ):
+    is_in_order = np.array_equal(new_rows, range(len(old.values)))
+    if (old.own_ids is None) != (new.own_ids is None) and not is_in_order:
         raise InputError(
             "Only one file of the queries has ids. Give both files the same ids, or give --id-column none "
             "if the rows are in the same order."

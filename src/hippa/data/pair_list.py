@@ -5,7 +5,8 @@ from pathlib import Path
 
 from hippa.errors import InputError
 from hippa.formats import names
-from hippa.formats.ids import cell_texts, ids_among, listed_columns
+from hippa.formats.ids import cell_texts
+from hippa.formats.listing import ids_among, listed_columns
 from hippa.formats.read import opened_listing
 from hippa.formats.table import Column, Table
 

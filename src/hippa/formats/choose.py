@@ -77,7 +77,7 @@ def choose_vectors(table: Table, request: Request) -> Vectors:
         values,
         ids,
         counting=found_id is not None and numbers_rows(found_id),
-        has_default_index=bool(has_default_index),
+        has_default_index=has_default_index,
         notes=notes,
         summary=summary,
         names=feature_names if is_named else None,

@@ -32,12 +32,6 @@ def is_unnamed_index(column: Column) -> bool:
     return is_index(column) and names.names_an_index(column.leaf)
 
 
-def listed_columns(table: Table) -> list[Column]:
-    """The columns of a table of ids as its data frame showed them: a named index first, and no other."""
-    columns = [column for column in table.columns if not is_unnamed_index(column)]
-    return sorted(columns, key=lambda column: not column.is_frame_index)
-
-
 def given_id_column(table: Table, request: Request, notes: list[str]) -> Column | None:
     """The column that the user named as the id.
 
@@ -108,12 +102,7 @@ def numbers_rows(column: Column) -> bool:
 def is_default_index(column: Column) -> bool:
     """Whether it is the row numbers from 0, as a data frame has them unasked."""
     is_unnamed = column.name is None or is_unnamed_index(column)
-    return is_unnamed and column.is_counting and np.asarray(column.numbers)[0] == 0
-
-
-def ids_among(columns: list[Column]) -> list[Column]:
-    """`query_id` and not `query`, where a table has both."""
-    return [column for column in columns if names.names_an_id(column.name)] or columns
+    return is_unnamed and column.is_counting and bool(np.asarray(column.numbers)[0] == 0)
 
 
 def id_texts(table: Table, column: Column, rows: int) -> list[str]:
@@ -217,7 +206,7 @@ def _index_column(table: Table, others: list[Column]) -> Column | None:
             raise InputError(
                 f"{table.label(column)} may be an id. Name it with {ID_FLAG}, or give 'none' there."
             )
-    for column in others:
+    for column in sorted(others, key=is_default_index):
         is_numbering = is_index(column) or column.is_counting or (column.restarts and not column.name)
         if column.is_whole and is_numbering:
             return column

@@ -14,6 +14,7 @@ from typing import Any
 from hippa.errors import InputError
 from hippa.formats import names
 from hippa.formats.cells import id_column
+from hippa.formats.ids import is_unnamed_index
 from hippa.formats.json_files import parsed_json
 from hippa.formats.table import Column, ReadOptions, Table
 from hippa.formats.text import lines_of, open_text
@@ -52,25 +53,35 @@ def read_json_listing(path: Path, options: ReadOptions) -> Table:
         return _from_records(list(document) if isinstance(document, Iterable) else [])
 
 
-def _from_records(records: list[Any]) -> Table:
-    if all(isinstance(record, Mapping) for record in records):
-        header = list(dict.fromkeys(key for record in records for key in record))
-        return _table(header, [[record.get(key) for key in header] for record in records])
-    if all(isinstance(record, list) and len(record) == len(records[0]) for record in records):
-        return _table(None, records)
-    raise InputError("its records are not all alike. Give a list of objects with the same keys.")
-
-
 def with_single_cells(table: Table) -> Table:
     """A lone matrix has a column for each id. Any other list is refused if it is needed."""
     if len(table.columns) == 1 and (matrix := table.columns[0].numbers) is not None and matrix.ndim == 2:
         return Table([Column(None, numbers) for numbers in matrix.T])
-    return Table(
-        [
-            Column(column.name, fault=LISTS) if column.is_vector or column.rows is None else column
-            for column in table.columns
-        ]
-    )
+    columns = [
+        Column(column.name, fault=LISTS) if column.is_vector or column.rows is None else column
+        for column in table.columns
+    ]
+    return Table(columns)
+
+
+def listed_columns(table: Table) -> list[Column]:
+    """The columns as their data frame showed them: a named index first, and no unnamed one."""
+    columns = [column for column in table.columns if not is_unnamed_index(column)]
+    return sorted(columns, key=lambda column: not column.is_frame_index)
+
+
+def ids_among(columns: list[Column]) -> list[Column]:
+    """`query_id` and not `query`, where a table has both."""
+    return [column for column in columns if names.names_an_id(column.name)] or columns
+
+
+def _from_records(records: list[Any]) -> Table:
+    if all(isinstance(record, Mapping) for record in records):
+        header = list(dict.fromkeys(key for record in records for key in record))
+        return _table(header, [[record.get(key) for key in header] for record in records])
+    if all(isinstance(record, list) for record in records):
+        return _table(None, records)
+    raise InputError("its records are not all alike. Give a list of objects with the same keys.")
 
 
 def _from_mapping(document: Mapping[str, Any]) -> Table:

@@ -61,7 +61,8 @@ def evaluate(
     overall = compare_on(documents)
     assert overall is not None
     on_progress("looking for the documents that the adapter was fitted on")
-    is_seen = _seen(adapter, collection, documents, settings.direction)
+    is_known = _known_documents(adapter, collection, settings.direction)
+    is_seen = is_known[documents]
     is_flattered, unseen = is_seen.mean() >= guards.MIN_SEEN_SHARE, None
     if is_flattered and np.count_nonzero(~is_seen) >= MIN_UNSEEN:
         unseen = compare_on(documents[~is_seen])
@@ -78,7 +79,7 @@ def evaluate(
         guards.broken_baseline(judged),
         guards.wrong_metric(judged, settings, searcher.lengths["old"]),
     ]
-    if not has_qrels and adapter.fitted_sketches is None and not is_seen.any():
+    if not has_qrels and adapter.fitted_sketches is None and not is_known.any():
         objections.append(guards.UNKNOWN_ROWS)
     return Evaluation(
         settings=settings,
@@ -139,14 +140,12 @@ def _searched_documents(collection: Collection, notes: list[str]) -> np.ndarray:
     return documents
 
 
-def _seen(adapter: Adapter, collection: Collection, documents: np.ndarray, direction: str) -> np.ndarray:
-    """Whether the adapter knows any vector of each document, by either model."""
+def _known_documents(adapter: Adapter, collection: Collection, direction: str) -> np.ndarray:
+    """Whether the adapter was fitted on any vector of each document, by either model."""
     corpora = [collection.old_corpus, collection.new_corpus]
-    is_seen = np.zeros(len(documents), bool)
+    is_known = np.zeros(len(collection.tie_ranks), bool)
     for side, corpus in enumerate(corpora if direction == "corpus" else corpora[::-1]):
-        if corpus is None:
-            continue
-        has_vector = corpus.has_vector[documents]
-        chunks = corpus.chunks(documents[has_vector])
-        is_seen[has_vector] |= chunks.best(adapter.knows(corpus.vectors, chunks.rows, side))
-    return is_seen
+        if corpus is not None:
+            chunks = corpus.chunks(np.flatnonzero(corpus.has_vector))
+            is_known[chunks.documents] |= chunks.best(adapter.knows(corpus.vectors, chunks.rows, side))
+    return is_known

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from hippa.errors import InputError
 from hippa.formats import names
-from hippa.formats.ids import cell_texts, ids_among, is_unnamed_index, listed_columns
+from hippa.formats.ids import cell_texts
+from hippa.formats.listing import ids_among, listed_columns
 from hippa.formats.read import opened_listing
 from hippa.formats.table import Column, Table
 
@@ -75,8 +76,8 @@ def _with_header(table: Table) -> Table:
 
 def _by_name(table: Table) -> _Layout | None:
     parts = defaultdict(list)
-    for column in table.columns:
-        parts["index" if is_unnamed_index(column) else names.listed_part(column.name)].append(column)
+    for column in listed_columns(table):
+        parts[names.listed_part(column.name)].append(column)
     if parts["rank"] and not parts["grade"]:
         raise InputError(A_RUN.format(f"it has {table.label(parts['rank'][0])}"))
     queries, documents = ids_among(parts["query"]), ids_among(parts["document"])
