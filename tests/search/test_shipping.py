@@ -13,7 +13,7 @@ from sklearn.preprocessing import normalize
 
 from hippa import RobustAligner
 from hippa.cli import main
-from hippa.maps import load_map
+from hippa.maps import Map, load_map
 from search_data import NEW, NEW_QUERIES, OLD, OLD_QUERIES, ndcg, save_table
 
 
@@ -45,7 +45,8 @@ def test_apply_warns_of_lengths_only_where_the_targets_had_length_1(unit_adapter
     assert warning("forward.npz") == ""
 
 
-def test_python_and_the_served_model_normalize_alike_and_log_once_if_not_asked(unit_adapter, caplog):
+def test_python_and_the_served_model_normalize_alike_or_log_once(unit_adapter, caplog, monkeypatch):
+    monkeypatch.setattr(Map, "_has_warned", False)
     served, aligner = mlflow.pyfunc.load_model("adapter/model"), RobustAligner.load(unit_adapter)
     raw = aligner.predict(OLD, normalize=False)
     request = json.dumps({"inputs": OLD.tolist(), "params": {"normalize": True}})

@@ -41,7 +41,7 @@ class Map(ABC):
     unit_targets = False
     source_mean: np.ndarray | None = None
     target_mean: np.ndarray | None = None
-    _has_warned = False
+    _has_warned: ClassVar[bool] = False  # Once in a process, since a search over settings fits many maps.
 
     def __call__(self, vectors: Any, *, normalize: bool | None = None) -> np.ndarray:
         """Map the rows of an array or a data frame.
@@ -63,10 +63,10 @@ class Map(ABC):
         if vectors.ndim != 2 or vectors.shape[1] != self.source_dim:
             raise ValueError(f"The map takes rows of {self.source_dim} numbers, got shape {vectors.shape}.")
         mapped = self.transform(vectors)
-        if normalize is None and not self._has_warned and (warning := self.length_warning(mapped)):
+        if normalize is None and not Map._has_warned and (warning := self.length_warning(mapped)):
             # Logged, since a program that makes errors of warnings must keep working.
             logging.getLogger("hippa").warning("%s Set normalize to true, or to false to keep them.", warning)
-            self._has_warned = True
+            Map._has_warned = True
         return _directions(mapped) if normalize else mapped
 
     def blend(self, new_queries: Any, old_queries: Any) -> np.ndarray:
