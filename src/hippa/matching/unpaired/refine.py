@@ -19,11 +19,13 @@ from hippa.utils.numerics import nearest_orthogonal
 
 # The rotation grows through these numbers of directions, slowly enough for the neighbours to stay right.
 SIZES = (32, 40, 48, 64, 96, 128, 192, 256)
-STEPS = 4  # At each size. Later ones change few neighbours.
+STEPS = 6  # At each size. Later ones change few neighbours.
 NEIGHBOURS = 32
-# Their weights are a softmax, whose temperature is this times the cube of the nearest one's usual distance.
-# So alike models, or shared items, leave nearly all the weight to the nearest.
-TEMPERATURE = 0.8
+# Their weights are a softmax. Its temperature rises steeply with the distance within which this share of the
+# rows have a neighbour. So alike models, or shared items, leave nearly all the weight to the nearest.
+CLOSEST_SHARE = 0.2
+TEMPERATURE = 5.0
+TEMPERATURE_POWER = 5
 LEAST_TEMPERATURE = 1e-4
 # The power by which variances are evened out, from 0 to 1. More would lean on directions that unlike models
 # do not share.
@@ -102,8 +104,9 @@ def _nearest(queries: Tensor, gallery: Tensor) -> _Neighbours:
         for block in row_blocks(len(queries), len(gallery))
     ]
     scores, rows = torch.cat([top.values for top in found]), torch.cat([top.indices for top in found])
-    distance = float((1 - torch.linalg.vecdot(queries, gallery[rows[:, 0]])).median())
-    return _Neighbours(rows, (scores / max(TEMPERATURE * distance**3, LEAST_TEMPERATURE)).softmax(1))
+    distances = 1 - torch.linalg.vecdot(queries, gallery[rows[:, 0]])
+    temperature = TEMPERATURE * float(distances.quantile(CLOSEST_SHARE)) ** TEMPERATURE_POWER
+    return _Neighbours(rows, (scores / max(temperature, LEAST_TEMPERATURE)).softmax(1))
 
 
 def _spread_keeping_map(source: Tensor, target: Tensor, matches: _Matches) -> Tensor:
