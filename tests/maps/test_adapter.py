@@ -129,7 +129,7 @@ def evaluated(adapter, corpus):
 
 
 def test_evaluate_takes_the_corpus_by_name():
-    assert evaluated(by_estimator(), "reordered.csv")["ndcg_at_10"] == {"old": 1, "mapped": 1}
+    assert evaluated(by_estimator(), "reordered.csv")["ndcg_at_10"] == {"old": 1, "mapped": 1, "blended": 1}
 
 
 def test_whoever_uses_an_unreliable_adapter_is_warned(capsys):

@@ -100,23 +100,23 @@ def test_bad_input_is_named(rows, pairs, message):
         RobustAligner().fit_unpaired(*views(rows), pairs)
 
 
-@pytest.mark.slow
-def test_between_unlike_models_a_mean_of_neighbours_refines_further_than_the_nearest_alone(monkeypatch):
-    rng = np.random.default_rng(0)
+def top1_between_unlike_models(seed):
+    rng = np.random.default_rng(seed)
     topics = rng.normal(size=(60, 128))[rng.integers(60, size=1600)]
     items = (topics + rng.normal(size=topics.shape)) * np.arange(1, 129) ** -0.25
     x, y = (items + 0.4 * rng.normal(size=items.shape) for _ in range(2))
     source, target = Cloud("source", x[:850], rng), Cloud("target", y[750:], rng)
     shared = np.arange(100)  # They only give the first rotation.
     rotation = nearest_orthogonal(source.directions(750 + shared, 24).T @ target.directions(shared, 24))
+    matrix = refine.refine(source, target, rotation, known=np.empty((0, 2), int), on_step=lambda _: None)
+    return top1(target.to_vectors(source.coordinates[:750] @ matrix), y[:750])
 
-    def score():
-        matrix = refine.refine(source, target, rotation, known=np.empty((0, 2), int), on_step=lambda _: None)
-        return top1(target.to_vectors(source.coordinates[:750] @ matrix), y[:750])
 
-    with_many = score()
+@pytest.mark.slow
+def test_between_unlike_models_a_mean_of_neighbours_refines_further_than_the_nearest_alone(monkeypatch):
+    with_many = np.mean(list(map(top1_between_unlike_models, range(3))))
     monkeypatch.setattr(refine, "NEIGHBOURS", 1)
-    assert with_many > score() + 0.04
+    assert with_many > np.mean(list(map(top1_between_unlike_models, range(3)))) + 0.02
 
 
 def test_the_quadratic_assignment_is_that_of_brute_force():

@@ -142,6 +142,8 @@ def test_its_evaluation_keeps_its_keys_and_their_values():
     new, released = (
         json.loads(Path(folder, "evaluation.json").read_text()) for folder in ("again", "verdict")
     )
+    assert new["verdict"].startswith(released.pop("verdict"))
+    assert new["seen_share"] >= released.pop("seen_share")  # A document is now known by its new vector too.
     assert_contains(new, released)
 
 

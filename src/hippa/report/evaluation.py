@@ -128,18 +128,18 @@ def page(evaluation: Evaluation, readings: Sequence[str]) -> bytes:
 
 
 def _headline(evaluation: Evaluation) -> str:
-    if evaluation.decisive is None:
+    if (comparison := evaluation.decisive) is None:
         return NO_VERDICT
     opening = (WITH_QRELS if evaluation.has_qrels else WITHOUT_QRELS)[evaluation.outcome]
-    return opening + (" on documents that it never saw." if evaluation.decisive is evaluation.unseen else ".")
+    where = " on documents that it never saw" if comparison is evaluation.unseen else ""
+    mapped, old = (comparison.score(method).mean for method in ("mapped", "old"))
+    return f"{opening}{where} ({LABELS[MAIN_MEASURE]} {mapped:.3f} against {old:.3f})."
 
 
 def _evidence(evaluation: Evaluation) -> list[str]:
     if (comparison := evaluation.decisive) is None:
         return []
-    mapped, old = (comparison.score(method).mean for method in ("mapped", "old"))
-    gain = _gain(comparison.gain("mapped"))
-    sentences = [f"Its {LABELS[MAIN_MEASURE]} is {mapped:.3f} against {old:.3f} ({gain})."]
+    sentences = [f"That is a {_gain(comparison.gain('mapped'))}."]
     if evaluation.objections:
         sentences.append("Do not rely on that: see the warnings.")
     elif evaluation.has_qrels and "new" in comparison.values:
@@ -152,7 +152,7 @@ def _options(evaluation: Evaluation) -> list[Option]:
 
 
 def _gain(gain: Estimate) -> str:
-    return f"gain {gain.mean:+.3f}, {CONFIDENCE:.0%} interval {gain.low:+.3f} to {gain.high:+.3f}"
+    return f"gain of {gain.mean:+.3f}, {CONFIDENCE:.0%} interval {gain.low:+.3f} to {gain.high:+.3f}"
 
 
 def _numbers(comparison: Comparison) -> dict[str, Any]:
