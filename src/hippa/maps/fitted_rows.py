@@ -36,7 +36,8 @@ def has_sketch(array: np.ndarray, rows: np.ndarray, fitted: np.ndarray) -> np.nd
         return np.full(len(rows), len(distinct) == 1)
     tree = KDTree(distinct)
     spacings, _ = tree.query(distinct[:: max(len(distinct) // SPACING_ROWS, 1)], k=[2])
-    distances, _ = tree.query(sketches_of(array, rows), distance_upper_bound=SAME_ROW * np.median(spacings))
+    reach = SAME_ROW * np.median(spacings)
+    distances, _ = tree.query(sketches_of(array, rows), distance_upper_bound=reach, workers=-1)
     return np.isfinite(distances)
 
 

@@ -60,7 +60,8 @@ class Leaderboard:
         least = worst
         if np.isinf(worst).any() and len(documents) > needed:
             least = np.maximum(worst, np.partition(scores, -needed)[:, -needed])
-        queries, columns = np.nonzero(scores >= least.astype(scores.dtype)[:, None])
+        is_near = scores >= least.astype(scores.dtype)[:, None]
+        queries, columns = np.divmod(np.flatnonzero(is_near), len(documents))  # Far faster than `nonzero`.
         entrants, entrants_scores = documents[columns], scores[queries, columns]
         wins_tie = self._tie_ranks[entrants] < self._tie_ranks[self.ranking[queries, -1]]
         is_in = ((entrants_scores > worst[queries]) | wins_tie) & (entrants != self._own_documents[queries])
