@@ -32,6 +32,15 @@ def test_a_euclidean_store_scores_the_written_file_as_it_was_judged(evaluate, un
     assert result["ndcg_at_10"]["mapped"] == pytest.approx(ndcg(-cdist(NEW_QUERIES, np.load("mapped.npy"))))
 
 
+def test_an_adapter_opens_without_any_array_that_applying_it_does_not_need(unit_adapter):
+    with np.load("adapter/adapter.npz") as saved:
+        arrays = dict(saved)
+    expected = load_map(unit_adapter)(OLD, normalize=False)
+    for name in arrays.keys() - {"format_version", "weight", "bias"}:
+        np.savez("less.npz", **{key: array for key, array in arrays.items() if key != name})
+        np.testing.assert_array_equal(load_map("less.npz")(OLD, normalize=False), expected)
+
+
 def test_apply_warns_of_lengths_only_where_the_targets_had_length_1(unit_adapter, capsys):
     def warning(adapter, *flags):
         assert main(["apply", adapter, "old.npy", "--out", "mapped.npy", *flags]) == 0

@@ -147,10 +147,10 @@ class Adapter:
         columns = arrays.get("source_columns", arrays.get("feature_names"))
         if columns is not None and columns.shape != (fitted.source_dim,):
             raise ValueError("The column names do not fit the map.")
-        if "target_mean" in arrays:
+        if "source_mean" in arrays and "target_mean" in arrays:
             fitted.source_mean = _checked(arrays["source_mean"], (fitted.source_dim,))
             fitted.target_mean = _checked(arrays["target_mean"], (fitted.target_dim,))
-            fitted.unit_targets = bool(arrays["unit_targets"])
+        fitted.unit_targets = bool(arrays.get("unit_targets", False))
         if (sketches := arrays.get("fitted_sketches")) is not None:
             _checked(sketches, (2, sketches.size // (2 * SKETCH_SIZE), SKETCH_SIZE))
         seed = str(arrays.get("random_state", 0))
