@@ -143,7 +143,8 @@ def test_its_evaluation_keeps_its_keys_and_their_values():
         json.loads(Path(folder, "evaluation.json").read_text()) for folder in ("again", "verdict")
     )
     assert new["verdict"].startswith(released.pop("verdict"))
-    assert new["seen_share"] >= released.pop("seen_share")  # A document is now known by its new vector too.
+    # One more document is known, by its new vector.
+    assert new["seen_share"] == pytest.approx(released.pop("seen_share") + 1 / released["documents"])
     assert_contains(new, released)
 
 
