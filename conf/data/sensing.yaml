@@ -9,3 +9,5 @@ data:
   width: 12
   rank: 2
   noise: null  # standard deviation of the noise on each measurement; null: none
+  condition: null  # the true matrix's largest singular value over its smallest; null: that of Gaussian factors
+  start_error: null  # start at this relative error; null: the problem's own start, which never sees the truth

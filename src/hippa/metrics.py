@@ -31,7 +31,11 @@ class Fit:
         corruption.
     prediction : ndarray
         The map's output for `source`.
+    own_error : callable, optional
+        Gives the relative error of a nonlinear problem, which alone knows its symmetries.
     """
+
+    own_error: Callable[[], float] | None = None
 
     def __init__(
         self,
@@ -109,7 +113,7 @@ class OnHeldOutPairs(Metric, ABC):
 
 
 class RelativeError(AgainstTruth):
-    """The paper's ||W - W*|| / ||W*||. A map that is not affine has no W, so its outputs are compared."""
+    """The paper's ||W - W*|| / ||W*||. Maps of different kinds have their outputs compared."""
 
     name = "rel_error"
     label = "relative error"
@@ -117,7 +121,9 @@ class RelativeError(AgainstTruth):
     is_cheap = True
 
     def measure(self, fit: Fit) -> float:
-        if (parts := fit.map.affine_parts()) is None:
+        if fit.own_error is not None:
+            return fit.own_error()
+        if (parts := fit.map.affine_parts()) is None or not fit.data.has_affine_truth:
             return _norm(fit.residuals) / _norm(fit.target)
         weight, bias = parts
         truth, true_bias = np.asarray(fit.data.truth), fit.data.true_bias

@@ -10,8 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from hippa.data.pairs import Pairs
+from hippa.data.synthetic import random_rotation
 from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.utils.blocks import row_blocks
+from hippa.utils.links import link_named
 
 SideName = Literal["source", "target"]
 
@@ -82,6 +84,8 @@ def second_map(
     rng: Generator,
     ratio: float,
     side: SideName = "target",
+    *,
+    link: str | None,
 ) -> Pairs:
     """One side of the chosen rows comes from another model.
 
@@ -89,12 +93,13 @@ def second_map(
     Otherwise, and for `side="source"`, their vectors are all turned by one random rotation.
     """
     rows, vectors = _choose(target, rng, ratio), _side(source, target, side)
-    if side == "target" and truth is not None:
+    if side == "target" and truth is not None and np.shape(truth) == (target.shape[1], source.shape[1]):
         other = rng.standard_normal(truth.shape)
         other *= np.linalg.norm(truth) / np.linalg.norm(other)
-        changed = target[rows] + source[rows] @ (other - truth).T
+        follow = link_named(link or "identity")
+        changed = target[rows] + follow(source[rows] @ other.T) - follow(source[rows] @ truth.T)
     else:
-        changed = vectors[rows] @ _rotation(vectors.shape[1], rng)
+        changed = vectors[rows] @ random_rotation(vectors.shape[1], rng)
     return _with_side(source, target, side, _with_rows(vectors, rows, changed))
 
 
@@ -151,14 +156,6 @@ def _side(source: np.ndarray, target: np.ndarray, side: SideName) -> np.ndarray:
 
 def _with_side(source: np.ndarray, target: np.ndarray, side: SideName, vectors: np.ndarray) -> Pairs:
     return Pairs(vectors, target) if side == "source" else Pairs(source, vectors)
-
-
-def _rotation(dim: int, rng: Generator) -> np.ndarray:
-    """A uniformly drawn rotation or reflection. In one dimension, only the reflection changes anything."""
-    if dim == 1:
-        return -np.ones((1, 1))
-    basis, triangle = np.linalg.qr(rng.standard_normal((dim, dim)))
-    return basis * np.sign(triangle.diagonal())
 
 
 def _count(target: np.ndarray, ratio: float) -> int:

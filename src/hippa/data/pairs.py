@@ -93,7 +93,7 @@ class Dataset:
     start : ndarray of shape (target_dim, source_dim)
         Where an affine model starts.
     truth, true_bias : ndarray, optional
-        The true affine map of generated data.
+        The true affine map of generated data, or the true x of a nonlinear problem.
     test : Pairs, optional
         Held-out pairs, which no corruption touches.
     head : Head, optional
@@ -103,6 +103,10 @@ class Dataset:
         The training targets of generated data, before noise was added.
     train_rows : ndarray, optional
         The training pairs' places among all the pairs, if some were held out.
+    link : str, optional
+        For our generated data: the function that follows the true map, or "identity".
+    has_planted_start : bool
+        Whether `start` lies at a chosen distance from the truth. It then replaces a nonlinear problem's own.
     """
 
     train: Pairs
@@ -114,6 +118,14 @@ class Dataset:
     origin: Origin | None = None
     noise_free_target: np.ndarray | None = None
     train_rows: np.ndarray | None = None
+    link: str | None = None
+    has_planted_start: bool = False
+
+    @property
+    def has_affine_truth(self) -> bool:
+        """Whether `truth` is the weight of an affine map from the sources to the targets."""
+        shape = self.train.target.shape[1], self.train.source.shape[1]
+        return self.truth is not None and self.link in (None, "identity") and np.shape(self.truth) == shape
 
 
 def hold_out(pairs: Pairs, share: float, rng: np.random.Generator) -> Dataset:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hippa.data.pairs import Dataset, Pairs
-from hippa.errors import check_integer, check_range
+from hippa.errors import InputError, check_integer, check_range
 
 
 def synthetic(
@@ -25,8 +25,23 @@ def synthetic(
     source = rng.standard_normal((check_integer("rows", rows, 2), source_dim)) / np.sqrt(source_dim)
     bias = rng.standard_normal(target_dim) * check_range("bias_scale", bias_scale or 0)
     pairs = Pairs(source, source @ truth.T + bias)
-    data = Dataset(pairs, start, truth=truth, true_bias=bias if bias_scale else None)
+    data = Dataset(pairs, start, truth=truth, true_bias=bias if bias_scale else None, link="identity")
     return with_noise(data, noise, rng)
+
+
+def falling_spectrum(condition: float, count: int) -> np.ndarray:
+    """Values that fall geometrically from 1 to 1 / `condition`."""
+    if check_range("condition", condition, low=1) > 1 and count == 1:
+        raise InputError(f"One direction cannot have the condition {condition}. Use 1, or more directions.")
+    return np.geomspace(1, 1 / condition, count)
+
+
+def random_rotation(dim: int, rng: np.random.Generator) -> np.ndarray:
+    """A uniformly drawn rotation or reflection. In one dimension, only the reflection changes anything."""
+    if dim == 1:
+        return -np.ones((1, 1))
+    basis, triangle = np.linalg.qr(rng.standard_normal((dim, dim)))
+    return basis * np.sign(triangle.diagonal())
 
 
 def with_noise(data: Dataset, noise: float | None, rng: np.random.Generator) -> Dataset:

@@ -49,7 +49,10 @@ class Judge:
         if self._clean is None:
             return None
         make_map = partial(self._task.to_map, x)
-        return _SeededFit(make_map, self._data, self._clean, self._objective, draws=self._draws)
+        fit = _SeededFit(make_map, self._data, self._clean, self._objective, draws=self._draws)
+        if self._task.error is not None:
+            fit.own_error = partial(self._task.error, x)
+        return fit
 
     def measure(self, fit: Fit | None, *, cheap: bool, with_users: bool = True) -> Row:
         """The metrics that are cheap, or else the others."""
@@ -100,6 +103,7 @@ class _CopiedFit(Fit):
 
     def __init__(self, shared: Fit, objective: Callable[[np.ndarray], float]) -> None:
         self._shared, self._objective = shared, objective
+        self.own_error = shared.own_error
         self._lent: ModuleState | None = None
 
     def close(self) -> None:

@@ -22,8 +22,10 @@ from hippa.models.affine import Affine
 from hippa.models.base import Model, ProblemChoice, Task
 from hippa.models.network import Network
 from hippa.problems.affine import AffineProblem
+from hippa.problems.nonlinear import NonlinearProblem
 from hippa.solvers.batches import OnBatches
 from hippa.solvers.driver import Solver
+from hippa.solvers.polyak import Polyak
 from hippa.solvers.result import OuterStep
 from hippa.solvers.staged import Staged
 from hippa.tracking.limits import is_valid_key
@@ -64,7 +66,8 @@ def corrupt(node: Node, data: Dataset, rng: np.random.Generator) -> Pairs:
     """The training pairs as the solver sees them."""
     supplied = {"target": data.train.target, "rng": rng}
     corruption = Part("corruption", node, supplied)
-    result = corruption.build(**supplied, **corruption.required(source=data.train.source, truth=data.truth))
+    offered = corruption.required(source=data.train.source, truth=data.truth, link=data.link)
+    result = corruption.build(**supplied, **offered)
     if isinstance(result, tuple):
         raise InputError(
             "corruption: it returned a tuple. Return the targets, or hippa.data.Pairs(source, target)."
@@ -117,6 +120,7 @@ def problem_choice(node: Node) -> ProblemChoice:
         takes=part.parameters,
         scale_sample=getattr(part.target, "scale_sample", AffineProblem.scale_sample),
         is_plain_mean=getattr(part.target, "is_plain_mean", False) and not has_other_keys,
+        is_nonlinear=isinstance(part.target, type) and issubclass(part.target, NonlinearProblem),
     )
 
 
@@ -148,6 +152,9 @@ def fitted_to_task(solver: Solver, task: Task, settings: Settings) -> Solver:
     """The solver, checked against the task, with the stages of an annealed loss and with mini-batches."""
     if check := getattr(solver, "check", None):
         check(task.problem.evaluate(task.start))
+    if isinstance(solver, Polyak):
+        true_x = task.true_x
+        solver = solver.told(None if true_x is None else lambda: task.problem.evaluate(true_x).value)
     if settings.batch_size is not None and not takes_batches(solver):
         raise InputError(
             "This optimizer compares the objective's values, and so needs all the rows in every step. "

@@ -136,7 +136,8 @@ class Trial:
         if "stages" in loss and loss.get("scale") is not None and not parts.is_annealed(self.task.loss):
             unused["loss.stages"] = "loss.scale is given"
         if not self.task.uses_data_start:
-            unused["data.start_scale"] = "the model or the weighting has a start of its own"
+            for key in ("data.start_scale", "data.start_error"):
+                unused[key] = "the model, the problem or the weighting has a start of its own"
         if self.data.truth is None and self.settings.stop.rel_error is not None:
             unused["stop.rel_error"] = "the true map is unknown, as on real data"
         return unused

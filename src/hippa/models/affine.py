@@ -12,6 +12,7 @@ from hippa.losses import Huber, RadialLoss
 from hippa.maps import AffineMap, Map
 from hippa.matching.result import Matching
 from hippa.models.base import DirectModel, Setup, Task
+from hippa.models.nonlinear import nonlinear_task
 from hippa.models.weighted import WeightedDistillation, precision_for
 from hippa.solvers.minimize import minimize
 from hippa.utils.numerics import as_tensor
@@ -30,6 +31,8 @@ class Affine(DirectModel):
         return task.to_map(minimize(task.problem, task.start, max_steps=1).x)
 
     def task(self, setup: Setup) -> Task:
+        if setup.problem.is_nonlinear:
+            return nonlinear_task(setup)
         ridge = setup.problem.ridge
         if ridge is None and setup.data.truth is not None:  # The paper's problem has none.
             ridge = 0.0
@@ -67,8 +70,12 @@ def _unweighted_task(setup: Setup, ridge: float | None) -> Task:
         weight, bias = problem.unpack(x)
         return AffineMap(weight.cpu().numpy(), bias.cpu().numpy())
 
+    true_x = None
+    if data.truth is not None and data.has_affine_truth:
+        true_bias = torch.zeros_like(bias) if data.true_bias is None else as_tensor(data.true_bias).to(bias)
+        true_x = problem.pack(as_tensor(data.truth).to(source), true_bias)
     task = Task.of(problem, start=start, to_map=to_map, loss=loss)
-    return replace(task, constants=partial(problem.constants, start), uses_data_start=True)
+    return replace(task, constants=partial(problem.constants, start), uses_data_start=True, true_x=true_x)
 
 
 def _weighted_task(

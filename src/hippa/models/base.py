@@ -32,16 +32,17 @@ class ProblemChoice:
 
     intercept: bool | None  # None leaves it to the model, as it does for the ridge.
     ridge: float | None
-    build: Callable[..., AffineProblem]  # From the data, and values for the keys that are None.
+    build: Callable[..., Any]  # From the data, and values for the keys that are None.
     takes: Collection[str]  # The names of its arguments.
     scale_sample: Callable[[Tensor], Tensor]  # From residuals to the norms that its loss will see.
     is_plain_mean: bool  # Whether it is the mean loss over the rows, and so suits any map and any weights.
+    is_nonlinear: bool = False
 
     def require_plain_mean(self, needed_by: str) -> None:
         """Refuse a problem that is written for an affine map on unweighted pairs."""
         if not self.is_plain_mean:
             raise InputError(
-                f"{needed_by} needs problem=distillation. The other problems are affine by nature."
+                f"{needed_by} needs problem=distillation. The other problems bring their own map."
             )
 
 
@@ -119,6 +120,8 @@ class Task:
     stages: Stages | None = None  # For an annealed loss.
     sampler: Sampler | None = None  # For mini-batches.
     uses_data_start: bool = False  # Whether it begins at the data set's own first map.
+    true_x: Tensor | None = None  # For an oracle, where the true map is known and x can express it.
+    error: Callable[[Tensor], float] | None = None  # The relative error, if the problem has its own.
     warnings: list[str] = field(default_factory=list)
     reset: Callable[[], None] | None = None  # Undoes the training, where that changes a user's own object.
 

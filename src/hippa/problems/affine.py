@@ -32,7 +32,7 @@ class AffineProblem(ABC):
     is_plain_mean: ClassVar[bool] = False
 
     def __init__(self, source: Any, target: Any, intercept: bool, centred: bool = True) -> None:
-        source, target = _matrices(source, target)
+        source, target = paired_matrices(source, target)
         self.intercept = check_flag("intercept", intercept)
         self._width = source.shape[1]
         if self.intercept and centred:
@@ -158,7 +158,8 @@ class AffineProblem(ABC):
         )
 
 
-def _matrices(source: Any, target: Any) -> tuple[Tensor, Tensor]:
+def paired_matrices(source: Any, target: Any) -> tuple[Tensor, Tensor]:
+    """Both sides as finite matrices of one dtype, which is float32 only if both were."""
     source, target = (
         side.detach() if isinstance(side, Tensor) else torch.from_numpy(np.array(side))
         for side in (source, target)

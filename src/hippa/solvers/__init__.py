@@ -2,6 +2,7 @@
 
 from hippa.solvers.inexactness import MetricRule, ModelGapRule, ResidualRule
 from hippa.solvers.inner.bregman import BregmanGradient
+from hippa.solvers.inner.gauss_newton import GaussNewton
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.inner.reweighted import ReweightedLeastSquares
 from hippa.solvers.inner.subgradient import DecayingSubgradient
@@ -14,6 +15,7 @@ __all__ = [
     "AdamWithRetries",
     "BregmanGradient",
     "DecayingSubgradient",
+    "GaussNewton",
     "Geometric",
     "InnerSolver",
     "MetricRule",

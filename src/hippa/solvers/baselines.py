@@ -7,8 +7,11 @@ from torch import Tensor
 
 from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.problems.base import Point, Problem
+from hippa.problems.residual_objective import ResidualPoint
 from hippa.solvers.direct import Adam, warm_up_torch_optim
 from hippa.solvers.driver import Iterates
+from hippa.solvers.inner.linearization import Linearization, scaled_norm, weight_floor
+from hippa.solvers.model import Memory, ProximalModel
 from hippa.solvers.result import Termination
 from hippa.utils.numerics import norm
 
@@ -102,6 +105,8 @@ class LBFGS:
 class IRLS:
     """Iteratively reweighted least squares: jump to the majorizer's minimum, with no proximal term.
 
+    On nonlinear residuals it takes every Gauss-Newton step in full, with the weights that ours would use.
+
     References
     ----------
     Holland and Welsch (1977). Robust regression using iteratively reweighted least-squares.
@@ -112,7 +117,7 @@ class IRLS:
 
     def check(self, start: Point) -> None:
         """Raise if the problem has no majorizer."""
-        if start.curvature is None:
+        if start.curvature is None and not isinstance(start, ResidualPoint):
             raise InputError(
                 "IRLS needs a majorizer, which this problem or model lacks. Use optimizer=hippa."
             )
@@ -121,6 +126,8 @@ class IRLS:
         previous = math.inf
         for _ in range(self.max_steps):
             point = problem.evaluate(x)
+            if isinstance(point, ResidualPoint):
+                return (yield from self._gauss_newton(problem, point))
             assert point.curvature is not None
             if previous - point.value <= torch.finfo(x.dtype).eps * abs(point.value):
                 return Termination.CONVERGED
@@ -133,4 +140,20 @@ class IRLS:
                 step = torch.cholesky_solve(gradient.T, factor).T
             x = x - step.to(x.dtype)
             yield x
+        return Termination.MAX_STEPS
+
+    def _gauss_newton(self, problem: Problem, point: Point) -> Iterates:
+        memory: Memory = {}
+        for _ in range(self.max_steps):
+            if not point.is_finite:
+                return Termination.DIVERGED
+            assert isinstance(point, ResidualPoint)
+            scaled = scaled_norm(point.residuals.column_sizes)
+            model = ProximalModel(problem, point, p=2, beta=math.inf, norm=scaled)
+            linearization = Linearization(model, point, weight_floor(point, memory))
+            forecast = linearization.minimum(math.inf)
+            if forecast.gain <= linearization.rounding:
+                return Termination.STALLED if linearization.is_singular else Termination.CONVERGED
+            point = linearization.visit(forecast.x)
+            yield point
         return Termination.MAX_STEPS

@@ -40,9 +40,18 @@ class BetaRule:
             raise InputError(f"beta_min <= beta <= beta_max must hold, got {low}, {beta} and {high}.")
 
     @property
+    def is_automatic(self) -> bool:
+        """Whether the first beta is left to the solver, and grows."""
+        return self.given is None and self.schedule is None and self.growth > 1
+
+    @property
     def grows_freely(self) -> bool:
-        """Whether the first beta is automatic, and grows with no upper bound."""
-        return self.given is None and self.schedule is None and self.high is None and self.growth > 1
+        """Whether it is automatic, and has no upper bound."""
+        return self.is_automatic and self.high is None
+
+    def least(self, first: float) -> float:
+        """The least beta of a solve that began with this one."""
+        return self.low or max(first / DEFAULT_RANGE, 1 / LARGEST)
 
     def first(self, automatic: float) -> float:
         """The first step's beta."""
@@ -55,9 +64,8 @@ class BetaRule:
         if self.schedule:
             return self._clamped(check_above("beta", self.schedule(step)))
         beta = beta / self.growth if self.adaptive and hard else beta * self.growth
-        low = self.low or max(first / DEFAULT_RANGE, 1 / LARGEST)
         high = self.high or min(first * DEFAULT_RANGE, LARGEST)
-        return min(max(beta, low), high)
+        return min(max(beta, self.least(first)), high)
 
     def _clamped(self, beta: float) -> float:
         return min(max(beta, self.low or 0), self.high or math.inf)

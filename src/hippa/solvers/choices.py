@@ -9,6 +9,7 @@ from hippa.errors import InputError
 from hippa.solvers.inexactness import MetricRule, ModelGapRule, ResidualRule, Rule
 from hippa.solvers.inner.automatic import Automatic
 from hippa.solvers.inner.bregman import BregmanGradient
+from hippa.solvers.inner.gauss_newton import GaussNewton
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.inner.reweighted import ReweightedLeastSquares
 from hippa.solvers.inner.subgradient import DecayingSubgradient
@@ -21,6 +22,7 @@ RuleChoice = str | Rule | None
 _INNER: dict[str, Callable[[], InnerSolver]] = {
     "auto": Automatic,
     "reweighted": ReweightedLeastSquares,
+    "gauss_newton": GaussNewton,
     "lbfgs": QuasiNewton,
     "adam": AdamWithRetries,
     "subgradient": DecayingSubgradient,

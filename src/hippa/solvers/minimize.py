@@ -125,7 +125,7 @@ def minimize(
             return True
 
     problem = _as_problem(fun, args, jac=jac, numpy=numpy)
-    start = _as_start(x0)
+    start = as_start(x0)
     # A function of the user's may want their autocast. Our problems compute in their data's dtype.
     with plain_torch(start.device) if isinstance(problem, AffineProblem) else nullcontext():
         result = solve(
@@ -141,7 +141,8 @@ def minimize(
     return scipy_call.result(result, problem) if scipy_call else replace(result, x=given_form(result.x))
 
 
-def _as_start(x0: Any) -> Tensor:
+def as_start(x0: Any) -> Tensor:
+    """A checked copy of the user's start, as a tensor."""
     x = x0.detach().clone() if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))
     require_float64(x)
     if x.is_complex() or x.dtype in (torch.float16, torch.bfloat16):

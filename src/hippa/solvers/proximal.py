@@ -24,10 +24,8 @@ from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_leng
 from hippa.solvers.result import BudgetSpent, OuterStep, Termination
 from hippa.solvers.sampled_start import start_on_samples
 from hippa.solvers.verification import find_lower_point
-from hippa.utils.numerics import norm, safe_exp, stiffness
+from hippa.utils.numerics import safe_exp, stiffness
 
-# An automatic first beta lets the proximal term weigh this little beside the objective.
-FIRST_PENALTY_SHARE = 1e-4
 # A step this many times the natural length shows an objective that is unbounded below.
 RUNAWAY = 1e30
 # With a budget of only a few steps, each must be a step on all the rows.
@@ -95,13 +93,14 @@ class ProximalPoint:
             assert isinstance(problem, Meter)
             sampled = start_on_samples(self._steps_on_sample, problem, samples=samples, x0=x)
         if samples is None or sampled is None:
-            return (yield from self._descend(problem, problem.evaluate(x), self.max_steps))
+            return (yield from self.descend(problem, problem.evaluate(x), self.max_steps))
         yield sampled
         if samples.fits_every_direction(sampled.point):
-            return (yield from self._descend(problem, sampled.point, self.max_steps - 1))
+            return (yield from self.descend(problem, sampled.point, self.max_steps - 1))
         return (yield from self._begin_again(problem, x, best=sampled.point))
 
-    def _descend(self, problem: Problem, point: Point, steps: int) -> Generator[Stepped, None, Termination]:
+    def descend(self, problem: Problem, point: Point, steps: int) -> Generator[Stepped, None, Termination]:
+        """Up to that many outer steps from a point that has been evaluated, on all the rows."""
         state, first_value = self.start(point), point.value
         for _ in range(steps):
             stepped, termination = self.advance(problem, point, state)
@@ -120,13 +119,13 @@ class ProximalPoint:
     def _begin_again(self, problem: Problem, x: Tensor, best: Point) -> Iterates:
         """The samples missed a direction. Their point stays the iterate until one from all rows beats it."""
         steps_left = self.max_steps - 1
-        descent = self._descend(problem, problem.evaluate(x), steps_left)
+        descent = self.descend(problem, problem.evaluate(x), steps_left)
         for stepped in descent:
             steps_left -= 1
             if stepped.point.value < best.value:
                 yield stepped
                 return (yield from descent)
-        return (yield from self._descend(problem, best, steps_left))
+        return (yield from self.descend(problem, best, steps_left))
 
     def _steps_on_sample(self, sample: Problem, point: Point) -> Iterator[Stepped | None]:
         state, termination = self.start(point), None
@@ -135,10 +134,12 @@ class ProximalPoint:
             point = stepped.point if stepped else point
             yield stepped
 
-    def start(self, point: Point, penalty_share: float = FIRST_PENALTY_SHARE) -> State:
+    def start(self, point: Point, penalty_share: float | None = None) -> State:
         """An automatic first beta does not depend on the units of h or of x."""
         self.check(point)
-        slope, distance = norm(point.gradient) or 1.0, natural_length(point)
+        inner = self.inner.choose(point)
+        norm, penalty_share = inner.norm(point, {}), penalty_share or inner.first_penalty_share
+        slope, distance = norm.of_gradient(point.gradient) or 1.0, natural_length(point, norm)
         beta = self.beta_rule.first(
             safe_exp((self.p - 1) * math.log(distance) - math.log(slope * penalty_share))
         )
@@ -151,8 +152,10 @@ class ProximalPoint:
         if not point.gradient.any():
             return None, Termination.CONVERGED
         inner = self.inner.choose(point)
-        model = ProximalModel(problem, point, p=self.p, beta=state.beta)
+        model = ProximalModel(problem, point, p=self.p, beta=state.beta, norm=inner.norm(point, state.memory))
         model.evaluations, model.retries = state.evaluations, state.retries
+        if self.beta_rule.is_automatic:
+            model.least_beta = self.beta_rule.least(state.first_beta)
         stepped, termination = self._solve_model(model, inner, state)
         step = stepped and stepped.step
         state.step += 1
@@ -161,13 +164,15 @@ class ProximalPoint:
         trial = stepped.point if stepped else point
         hard = (step is None or step.retries > 0 or _missed(step)) and not _held_back(model, trial)
         state.beta = self.beta_rule.next(model.beta, state.first_beta, state.step, hard)
-        if state.longest_step > RUNAWAY * state.distance:
+        state.beta = min(state.beta, max(model.trusted_beta, model.least_beta))
+        # A norm with scales of its own changes its units on the way, and its objective is bounded below.
+        if state.longest_step > RUNAWAY * state.distance and model.norm.scale is None:
             termination = Termination.DIVERGED
         elif termination is None and self._negligible(model, trial, state):
             held_back = _held_back(model, trial)
             if not (held_back and state.beta > model.beta):
                 exhausted = not held_back and inner.failure_is_convergence(state.memory)
-                stationary = exhausted or _flat(trial, state)
+                stationary = exhausted or _flat(model, trial, state)
                 termination = Termination.CONVERGED if stationary else Termination.STALLED
         return stepped, termination
 
@@ -186,7 +191,8 @@ class ProximalPoint:
 
         A lower point is the next step, if beta may grow enough to allow it. Otherwise the solve has stalled.
         """
-        model = ProximalModel(problem, point, p=self.p, beta=state.beta)
+        norm = self.inner.choose(point).norm(point, state.memory)
+        model = ProximalModel(problem, point, p=self.p, beta=state.beta, norm=norm)
         if (lower := find_lower_point(model, self.tolerance or 0.0, first_value - point.value)) is None:
             return None, Termination.CONVERGED
         while not model.improves(lower, point):
@@ -195,7 +201,9 @@ class ProximalPoint:
             if not beta > model.beta:
                 return None, Termination.STALLED
             state.beta = model.beta = beta
-        state.memory, state.longest_step = {}, max(state.longest_step, model.length(lower))
+        state.longest_step = max(state.longest_step, model.length(lower))
+        if norm.scale is None:  # Otherwise the memory defines the norm, to which beta belongs.
+            state.memory = {}
         decrease = point.value - model.value(lower)
         step = _outer_step(model, lower, decrease=decrease, gap=Measured(decrease, certified=False))
         return Stepped(lower, step), None
@@ -241,7 +249,7 @@ class ProximalPoint:
         old = model.center
         tolerance = torch.finfo(old.x.dtype).eps if self.tolerance is None else self.tolerance
         # A minimizer at the origin has no size of its own to compare a step with.
-        size = max(norm(old.x), math.sqrt(tolerance) * state.longest_step)
+        size = max(model.norm.of_step(old.x), math.sqrt(tolerance) * state.longest_step)
         return old.value - new.value <= tolerance * abs(old.value) or model.length(new) <= tolerance * size
 
 
@@ -263,13 +271,13 @@ def _missed(step: OuterStep) -> bool:
     return step.inexactness is not None and step.tolerance is not None and step.inexactness > step.tolerance
 
 
-def _flat(point: Point, state: State) -> bool:
-    return norm(point.gradient) <= math.sqrt(torch.finfo(point.x.dtype).eps) * state.slope
+def _flat(model: ProximalModel, point: Point, state: State) -> bool:
+    return model.norm.of_gradient(point.gradient) <= math.sqrt(torch.finfo(point.x.dtype).eps) * state.slope
 
 
 def _held_back(model: ProximalModel, trial: Point) -> bool:
     """Whether the proximal term, rather than h's own curvature, kept the step short."""
-    eps, slope = torch.finfo(trial.x.dtype).eps, norm(model.center.gradient)
+    eps, slope = torch.finfo(trial.x.dtype).eps, model.norm.of_gradient(model.center.gradient)
     # A refused step counts as the shortest one that would change x.
-    length = max(model.length(trial), eps * norm(trial.x))
+    length = max(model.length(trial), eps * model.norm.of_step(trial.x))
     return stiffness(length, model.p, model.beta) * length > slope / 2

@@ -18,7 +18,7 @@ class Termination(StrEnum):
     DIVERGED = "diverged"
 
 
-_MESSAGES = {
+MESSAGES = {
     Termination.TARGET_REACHED: "The target was reached.",
     Termination.CONVERGED: "No step lowers the objective by more than the tolerance or rounding.",
     Termination.CALLBACK: "The callback asked to stop.",
@@ -92,4 +92,4 @@ class Result:
     @property
     def message(self) -> str:
         """Why it ended, and what to do about it, in words."""
-        return _MESSAGES[self.termination]
+        return MESSAGES[self.termination]

@@ -17,6 +17,8 @@ from torch import Tensor
 
 from hippa.problems.base import Point, Problem
 from hippa.problems.quadratic import shifted_solve
+from hippa.problems.residual_objective import ResidualPoint
+from hippa.solvers.inner.gauss_newton import find_lower_by_gauss_newton
 from hippa.solvers.inner.line_search import dot
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.model import ProximalModel
@@ -59,6 +61,8 @@ def find_lower_point(model: ProximalModel, tolerance: float, gained: float) -> P
         How far the objective has fallen. A minimum of zero has no size of its own to compare a gain with.
     """
     point, eps = model.center, torch.finfo(model.center.x.dtype).eps
+    if isinstance(point, ResidualPoint) and model.norm.scale is not None:
+        return find_lower_by_gauss_newton(model, tolerance)
     if point.exact_step is not None and point.curvature is None:
         return None
     least = max(max(ROUNDINGS * eps, tolerance) * abs(point.value), ROUNDINGS * eps**1.5 * gained)

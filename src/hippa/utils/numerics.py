@@ -41,6 +41,18 @@ def as_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.require(array, np.float64, ["C", "W"]))
 
 
+def flat_array(tensor: Tensor) -> np.ndarray:
+    """Its entries in float64, on the CPU. They may share the tensor's memory."""
+    is_plain = tensor.is_cpu and not tensor.requires_grad  # Forcing triples the cost for a small tensor.
+    return tensor.numpy(force=not is_plain).astype(np.float64, copy=False).ravel()
+
+
+def shaped_like(flat: np.ndarray, like: Tensor) -> Tensor:
+    """A flat float64 array as a tensor of the other's shape, dtype and device."""
+    tensor = torch.from_numpy(flat if like.ndim == 1 else flat.reshape(like.shape))
+    return tensor if like.dtype is torch.float64 and like.is_cpu else tensor.to(like)
+
+
 def floating(values: Any) -> Tensor:
     """A floating-point tensor as it is, and anything else as a float64 tensor."""
     is_float = isinstance(values, Tensor) and values.is_floating_point()

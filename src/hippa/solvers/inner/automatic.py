@@ -2,18 +2,20 @@
 
 from hippa.errors import check_flag
 from hippa.problems.base import Point
+from hippa.problems.residual_objective import ResidualPoint
+from hippa.solvers.inner.gauss_newton import GaussNewton
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.inner.reweighted import ReweightedLeastSquares
 from hippa.solvers.model import InnerSolver
 
 
 class Automatic(ReweightedLeastSquares):
-    """Reweighted least squares where the problem has a majorizer, and L-BFGS elsewhere.
+    """Reweighted least squares for a majorizer, Gauss-Newton for nonlinear residuals, and L-BFGS elsewhere.
 
     Parameters
     ----------
     extrapolate : bool
-        For reweighted least squares.
+        For the first two.
     steps : int, optional
         Inner steps in each outer step. By default each solver has its own number.
     sample : bool, optional
@@ -24,8 +26,11 @@ class Automatic(ReweightedLeastSquares):
         self, extrapolate: bool = True, steps: int | None = None, sample: bool | None = None
     ) -> None:
         super().__init__(extrapolate, 1 if steps is None else steps)
+        self._gauss_newton = GaussNewton(extrapolate, self.budget)
         self._quasi_newton = QuasiNewton() if steps is None else QuasiNewton(steps)
         self.samples_rows = sample is None or check_flag("inner.sample", sample)
 
     def choose(self, start: Point) -> InnerSolver:
+        if isinstance(start, ResidualPoint):
+            return self._gauss_newton
         return self._quasi_newton if start.curvature is None else self

@@ -1,0 +1,3 @@
+_target_: hippa.solvers.GaussNewton
+extrapolate: true
+steps: 1

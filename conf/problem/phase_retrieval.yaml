@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /data: phase_retrieval
+
+problem:
+  _target_: hippa.problems.PhaseRetrieval

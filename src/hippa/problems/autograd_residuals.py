@@ -1,0 +1,106 @@
+"""The residuals of a torch function, with their Jacobian from autograd."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator
+from torch import Tensor
+
+from hippa.errors import InputError
+from hippa.problems.residuals import Jacobian, Residuals, suits_a_matrix
+from hippa.utils.blocks import row_blocks
+from hippa.utils.numerics import flat_array
+
+# J v and J^T u must agree to this power of the precision. A missing term is far larger.
+AGREEMENT_POWER = 0.4
+
+
+class AutogradResiduals(Residuals):
+    """The function is called once, and its graph serves every product.
+
+    Autograd gives J^T u. That is linear in u, so a second pass backward, through the first, gives J v.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
+        self._variable = x.clone().requires_grad_()
+        with torch.enable_grad():
+            output = function(self._variable.clone())  # A copy, which the function may change in place.
+            self._output = output.flatten()
+        if not output.requires_grad and output.isfinite().all():
+            raise InputError(
+                "The residuals do not depend on x through autograd. Avoid .item() and .detach()."
+            )
+        super().__init__(x, flat_array(output).reshape(len(output), -1).copy(), torch.finfo(output.dtype).eps)
+
+    def pull_back(self, pulls: np.ndarray) -> np.ndarray:
+        return flat_array(self._backward(torch.from_numpy(pulls.ravel()).to(self._output)))
+
+    def differentiate(self) -> Jacobian:
+        shape = self.values.size, self.position.size
+        if suits_a_matrix(*shape):
+            return self._by_columns() if self._has_forward_products() else self._by_rows()
+        if not self._has_forward_products():
+            raise InputError(
+                "This problem is too large for a whole Jacobian, and its products need a function that "
+                "autograd can differentiate twice. Rewrite the operation that it cannot, or give jac."
+            )
+        return LinearOperator(shape, matvec=self._times, rmatvec=self.pull_back, dtype=np.float64)
+
+    def _backward(self, pulls: Tensor, *, create_graph: bool = False) -> Tensor:
+        (gradient,) = torch.autograd.grad(
+            self._output,
+            self._variable,
+            pulls,
+            retain_graph=True,
+            create_graph=create_graph,
+            allow_unused=True,
+        )
+        if gradient is None:
+            raise InputError("The residuals do not depend on x through autograd. Compute them from x.")
+        return gradient
+
+    @cached_property
+    def _linear_graph(self) -> tuple[Tensor, Tensor]:
+        """Some u, and J^T u as a function of it."""
+        pulls = torch.zeros_like(self._output, requires_grad=True)
+        with torch.enable_grad():
+            return pulls, self._backward(pulls, create_graph=True).flatten()
+
+    def _forward(self, step: Tensor) -> Tensor:
+        """J v for a flat v."""
+        pulls, gradient = self._linear_graph
+        return torch.autograd.grad(gradient, pulls, step.to(gradient), retain_graph=True)[0]
+
+    def _times(self, step: np.ndarray) -> np.ndarray:
+        return flat_array(self._forward(torch.from_numpy(step.ravel())))
+
+    def _has_forward_products(self) -> bool:
+        """An operation with no second derivative either raises, or silently drops out of J v."""
+        rng = np.random.default_rng(0)
+        pulls = rng.normal(size=self.values.size)
+        pulled = self.pull_back(pulls)
+        if not np.isfinite(pulled).all():
+            return True  # The Jacobian will have NaN either way.
+        step = 1 / np.where(pulled == 0, 1, pulled)  # So that each unknown counts alike, whatever its units.
+        with suppress(RuntimeError, NotImplementedError):
+            terms = pulls * self._times(step)
+            return bool(abs(terms.sum() - pulled @ step) <= self.eps**AGREEMENT_POWER * np.abs(terms).sum())
+        return False
+
+    def _by_columns(self) -> np.ndarray:
+        axes = torch.from_numpy(np.eye(self.position.size))
+        try:
+            with warnings.catch_warnings(action="ignore"):  # That an operation is batched by a loop.
+                blocks = row_blocks(len(axes), self.values.size)
+                columns = torch.cat([torch.vmap(self._forward)(axes[block]) for block in blocks])
+        except RuntimeError:  # Not every operation can be batched.
+            columns = torch.stack([self._forward(axis) for axis in axes])
+        return flat_array(columns).reshape(len(axes), -1).T
+
+    def _by_rows(self) -> np.ndarray:
+        entries = np.arange(self.values.size)
+        return np.stack([self.pull_back((entries == entry).astype(np.float64)) for entry in entries])

@@ -1,0 +1,192 @@
+"""The step that minimizes ||b + A z||^2 / 2 + ||z||^p / (p beta), where A is a weighted, scaled Jacobian."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, svd
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dgesdd, dpocon
+from scipy.optimize import brentq
+
+from hippa.problems.quadratic import step_stiffness
+from hippa.problems.residuals import Jacobian
+from hippa.utils.numerics import safe_exp, stiffness
+
+# Beyond this many multiplications, the normal equations save time over a singular value decomposition.
+COSTLY_DECOMPOSITION = 2e5
+# They square the condition number, and serve only while that leaves half of float64's digits.
+MAX_GRAM_CONDITION = 1e8
+WEAK = 1e-4  # A proximal term that shortens the step by less than this share needs no root.
+IN_NULL_SPACE = 1e-8  # An axis with less of its squared length there owes that to rounding.
+NEWTON_TOLERANCE = 1e-4  # A round squares the error, so the last one leaves 1e-8.
+NEWTON_ROUNDS = 12  # At a high order the method may cycle, and a bracketing one takes over.
+CG_TOLERANCE = 1e-3  # Of the model's first gradient. An outer step seldom gains more.
+CG_STEPS_PER_UNKNOWN = 2
+MAX_CG_STEPS = 500
+
+
+class LinearModel(ABC):
+    """A = diag(`row_factors`) J diag(`column_factors`). A column with the factor 0 takes no step."""
+
+    def __init__(self, jacobian: Jacobian, row_factors: np.ndarray, column_factors: np.ndarray) -> None:
+        self._jacobian, self._row_factors, self._column_factors = jacobian, row_factors, column_factors
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """A z."""
+        return self._row_factors * (self._jacobian @ (self._column_factors * step))
+
+    def transposed_times(self, offsets: np.ndarray) -> np.ndarray:
+        """A^T b."""
+        return self._column_factors * (self._jacobian.T @ (self._row_factors * offsets))
+
+    @abstractmethod
+    def step(self, offsets: np.ndarray, p: float, beta: float) -> np.ndarray:
+        """The minimizer for b = `offsets`. With an infinite beta and dependent columns, the shortest one."""
+
+    def has_rank_below(self, count: int) -> bool:
+        """Whether A is known to have fewer independent columns."""
+        return False
+
+
+class FactoredModel(LinearModel):
+    """Exact, for a Jacobian that is a matrix. `accuracy` is the share of it that may be error."""
+
+    def __init__(
+        self, jacobian: np.ndarray, row_factors: np.ndarray, column_factors: np.ndarray, accuracy: float
+    ) -> None:
+        super().__init__(jacobian, row_factors, column_factors)
+        self._matrix = jacobian * row_factors[:, None]
+        self._matrix *= column_factors
+        self._accuracy = accuracy
+        rows, columns = jacobian.shape
+        self._normal = self._normal_equations() if rows * columns**2 > COSTLY_DECOMPOSITION else None
+
+    def step(self, offsets: np.ndarray, p: float, beta: float) -> np.ndarray:
+        if self._normal is None:
+            left, values, right = self._singular_triples
+            return _in_eigenbasis(values * (offsets @ left), values**2, p, beta) @ right
+        gradient = offsets @ self._matrix
+        factor = self._normal[1], True
+        step = -cho_solve(factor, gradient, check_finite=False)
+        length = math.sqrt(step @ step)
+        shortening = stiffness(length, p, beta) * cho_solve(factor, step, check_finite=False)
+        if math.sqrt(shortening @ shortening) <= WEAK * length:
+            return step - shortening  # What is left is of the second order.
+        eigenvalues, basis = self._eigenpairs
+        return basis @ _in_eigenbasis(gradient @ basis, eigenvalues, p, beta)
+
+    def has_rank_below(self, count: int) -> bool:
+        return self._normal is None and len(self._singular_triples[1]) < count
+
+    def inverse_gram_diagonal(self) -> tuple[np.ndarray, int]:
+        """That of (A^T A)^-1, with infinity for a column that others can mimic, and the rank of A."""
+        columns = self._matrix.shape[1]
+        if self._normal is not None:
+            return cho_solve((self._normal[1], True), np.eye(columns), check_finite=False).diagonal(), columns
+        _, values, right = self._singular_triples
+        squares = np.square(right)
+        return np.where(1 - squares.sum(0) > IN_NULL_SPACE, np.inf, values**-2 @ squares), len(values)
+
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The Gram matrix and its Cholesky factor, unless they would lose too many digits."""
+        gram = self._matrix.T @ self._matrix
+        try:
+            factor = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            return None
+        inverse_condition, _ = dpocon(factor, np.abs(gram).sum(0).max(), uplo="L")
+        return (gram, factor) if inverse_condition * MAX_GRAM_CONDITION > 1 else None
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self._normal is not None
+        return np.linalg.eigh(self._normal[0])
+
+    @cached_property
+    def _singular_triples(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Without those that the Jacobian's own error could explain."""
+        left, values, right, failed = dgesdd(self._matrix, full_matrices=False)
+        if failed:  # Rarely, it does not converge. The older method is slower, and does.
+            left, values, right = svd(np.nan_to_num(self._matrix), full_matrices=False, lapack_driver="gesvd")
+        rank = np.count_nonzero(values > math.sqrt(len(values)) * self._accuracy * values[0])
+        return left[:, :rank], values[:rank], right[:rank]
+
+
+class IterativeModel(LinearModel):
+    """By conjugate gradients, which hold a few vectors. `charge` is told of each pair of products.
+
+    Each line search is exact and includes the proximal term, so no root for its stiffness is needed.
+
+    References
+    ----------
+    Polak and Ribiere (1969). Note sur la convergence de methodes de directions conjuguees.
+    """
+
+    def __init__(
+        self,
+        jacobian: Jacobian,
+        row_factors: np.ndarray,
+        column_factors: np.ndarray,
+        charge: Callable[[float], None],
+    ) -> None:
+        super().__init__(jacobian, row_factors, column_factors)
+        self._charge = charge
+
+    def step(self, offsets: np.ndarray, p: float, beta: float) -> np.ndarray:
+        gradient = self.transposed_times(offsets)
+        step, direction = np.zeros_like(gradient), -gradient
+        enough = CG_TOLERANCE * np.linalg.norm(gradient)
+        for _ in range(min(CG_STEPS_PER_UNKNOWN * len(step), MAX_CG_STEPS)):
+            self._charge(1)
+            image = self.times(direction)
+            if not (gradient @ direction < 0 < image @ image):
+                break
+            distance = _line_minimum(offsets @ image, image @ image, step, direction, p=p, beta=beta)
+            step, offsets = step + distance * direction, offsets + distance * image
+            previous = gradient
+            gradient = self.transposed_times(offsets) + stiffness(math.sqrt(step @ step), p, beta) * step
+            if np.linalg.norm(gradient) <= enough:
+                break
+            direction = (
+                max(gradient @ (gradient - previous), 0) / (previous @ previous) * direction - gradient
+            )
+        return step
+
+
+def _in_eigenbasis(gradient: np.ndarray, eigenvalues: np.ndarray, p: float, beta: float) -> np.ndarray:
+    """Newton's method finds the logarithm of the term's stiffness, mostly in one or two rounds."""
+    shift = 0.0
+    for _ in range(NEWTON_ROUNDS):
+        shifted = eigenvalues + shift
+        step = gradient / shifted
+        if math.isinf(beta) or not gradient.size or not (length := dnrm2(step)):
+            return -step
+        wanted = stiffness(length, p, beta)
+        if not shift:
+            shift = wanted
+            continue
+        share = shift * float(step @ (step / shifted)) / length / length  # Of the curvature, the term's.
+        change = (math.log(wanted) - math.log(shift)) / (1 + (p - 2) * share)
+        shift = safe_exp(math.log(shift) + change)
+        if abs(change) < NEWTON_TOLERANCE:
+            return -gradient / (eigenvalues + shift)
+    return -gradient / (eigenvalues + step_stiffness(np.abs(gradient), eigenvalues, p, beta))
+
+
+def _line_minimum(
+    slope: float, curvature: float, origin: np.ndarray, direction: np.ndarray, *, p: float, beta: float
+) -> float:
+    """The t > 0 that minimizes slope t + curvature t^2 / 2 + ||origin + t direction||^p / (p beta)."""
+    square, overlap, stride = origin @ origin, origin @ direction, direction @ direction
+
+    def derivative(t: float) -> float:
+        length = math.sqrt(max(square + t * (2 * overlap + t * stride), 0))
+        return slope + curvature * t + stiffness(length, p, beta) * (overlap + t * stride)
+
+    beyond = 2 * max(-slope / curvature, -overlap / stride)  # Past the minimum of each term.
+    if not derivative(0) < 0 < derivative(beyond):  # By rounding.
+        return 0.0
+    return float(brentq(derivative, 0, beyond, xtol=1e-300, rtol=1e-10, maxiter=2000))
