@@ -12,8 +12,8 @@ from hippa.utils.paths import CHECKOUT
 SOURCE = CHECKOUT / "src/hippa"
 # Each may import those before it.
 FLOW = [
-    *["utils", "formats", "data", "maps", "losses", "problems", "solvers", "theory", "matching", "models"],
-    *["align", "search", "tracking", "report", "experiment", "launch", "commands"],
+    *["utils", "formats", "data", "maps", "losses", "problems", "solvers", "fitting", "theory", "matching"],
+    *["models", "align", "search", "tracking", "report", "experiment", "launch", "commands"],
 ]
 HYDRAS = ("experiment", "launch")
 HOMES = {

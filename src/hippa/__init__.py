@@ -15,12 +15,30 @@ from hippa.moved import OldPaths
 if TYPE_CHECKING:
     from hippa import losses, problems, solvers, theory
     from hippa.align.estimator import RobustAligner
+    from hippa.fitting.least_squares import least_squares
+    from hippa.fitting.result import FitResult
     from hippa.solvers.minimize import minimize
     from hippa.solvers.optimizer import HiPPA
 
 __version__ = "0.4.0"
-__all__ = ["HiPPA", "RobustAligner", "losses", "minimize", "problems", "solvers", "theory"]
-_HOMES = {"RobustAligner": "align.estimator", "HiPPA": "solvers.optimizer", "minimize": "solvers.minimize"}
+__all__ = [
+    "FitResult",
+    "HiPPA",
+    "RobustAligner",
+    "least_squares",
+    "losses",
+    "minimize",
+    "problems",
+    "solvers",
+    "theory",
+]
+_HOMES = {
+    "FitResult": "fitting.result",
+    "RobustAligner": "align.estimator",
+    "HiPPA": "solvers.optimizer",
+    "least_squares": "fitting.least_squares",
+    "minimize": "solvers.minimize",
+}
 
 sys.meta_path.insert(0, OldPaths())
 

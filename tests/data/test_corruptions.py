@@ -26,7 +26,7 @@ def changed(given, clean):
 
 
 def test_a_second_map_has_the_true_ones_norm_and_keeps_the_noise():
-    given = corruptions.second_map(SOURCE, TARGET, TRUTH, rng(), 0.3).target
+    given = corruptions.second_map(SOURCE, TARGET, TRUTH, rng(), 0.3, link=None).target
     rows = changed(given, TARGET)
     other, unexplained, *_ = np.linalg.lstsq(SOURCE[rows], (given - NOISE)[rows], rcond=None)
     assert unexplained.sum() < 1e-20
@@ -36,7 +36,10 @@ def test_a_second_map_has_the_true_ones_norm_and_keeps_the_noise():
 
 @pytest.mark.parametrize(("side", "other_side"), [("source", "target"), ("target", "source")])
 def test_without_a_true_map_one_side_is_rotated(side, other_side):
-    clean, given = Pairs(SOURCE, TARGET), corruptions.second_map(SOURCE, TARGET, None, rng(), 0.3, side=side)
+    clean, given = (
+        Pairs(SOURCE, TARGET),
+        corruptions.second_map(SOURCE, TARGET, None, rng(), 0.3, side=side, link=None),
+    )
     rows = given.differs_from(clean)
     before, after = getattr(clean, side)[rows], getattr(given, side)[rows]
     np.testing.assert_allclose(after @ after.T, before @ before.T, atol=1e-9)

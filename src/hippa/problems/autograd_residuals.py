@@ -96,7 +96,8 @@ class AutogradResiduals(Residuals):
         try:
             with warnings.catch_warnings(action="ignore"):  # That an operation is batched by a loop.
                 blocks = row_blocks(len(axes), self.values.size)
-                columns = torch.cat([torch.vmap(self._forward)(axes[block]) for block in blocks])
+                parts = [torch.vmap(self._forward)(axes[block]) for block in blocks]
+            columns = parts[0] if len(parts) == 1 else torch.cat(parts)
         except RuntimeError:  # Not every operation can be batched.
             columns = torch.stack([self._forward(axis) for axis in axes])
         return flat_array(columns).reshape(len(axes), -1).T

@@ -64,11 +64,11 @@ class GaussNewton(InnerSolver):
 
     def norm(self, center: Point, memory: Memory) -> Norm:
         assert isinstance(center, ResidualPoint)
+        memory["column_sizes"] = np.maximum(center.residuals.column_sizes, memory.get("column_sizes", 0.0))
         return scaled_norm(self.scales(center, memory))
 
     def scales(self, center: ResidualPoint, memory: Memory) -> np.ndarray:
         """The largest that each column has been, so that an unknown whose effect fades cannot run away."""
-        memory["column_sizes"] = np.maximum(center.residuals.column_sizes, memory.get("column_sizes", 0.0))
         return memory["column_sizes"]
 
     def failure_is_convergence(self, memory: Memory) -> bool:
@@ -84,7 +84,7 @@ class GaussNewton(InnerSolver):
             if trial is None:
                 linearization = Linearization(model, point)
                 trial = self._step(model, linearization, memory, trials=MAX_TRIALS)
-                memory["is_stuck"] = trial is None and not _is_flat(linearization)
+                memory["is_stuck"] = trial is None and not _is_flat(linearization, memory["column_sizes"])
             if trial is None:
                 return
             point = trial
@@ -182,6 +182,7 @@ def _secant(forecast: Forecast, last_x: np.ndarray, last_step: np.ndarray) -> np
     return forecast.x - (change @ step) / (change @ change) * (forecast.x - last_x)
 
 
-def _is_flat(linearization: Linearization) -> bool:
+def _is_flat(linearization: Linearization, column_sizes: np.ndarray) -> bool:
     unseen = FLAT_SHARE * linearization.point.value + ROUNDINGS * linearization.rounding
-    return linearization.steepest_gain() <= unseen
+    sizes = np.maximum(column_sizes, linearization.point.residuals.column_sizes)
+    return linearization.steepest_gain(sizes) <= unseen

@@ -17,8 +17,8 @@ from hippa.utils.numerics import safe_exp, stiffness
 
 # Beyond this many multiplications, the normal equations save time over a singular value decomposition.
 COSTLY_DECOMPOSITION = 2e5
-# They square the condition number, and serve only while that leaves half of float64's digits.
-MAX_GRAM_CONDITION = 1e8
+# They square the condition number, and serve only while that leaves six of float64's digits.
+MAX_GRAM_CONDITION = 1e10
 WEAK = 1e-4  # A proximal term that shortens the step by less than this share needs no root.
 IN_NULL_SPACE = 1e-8  # An axis with less of its squared length there owes that to rounding.
 NEWTON_TOLERANCE = 1e-4  # A round squares the error, so the last one leaves 1e-8.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hippa.losses import ScaledLoss
 from hippa.problems.base import Point
 from hippa.problems.residual_objective import ResidualPoint
 from hippa.problems.residuals import COLUMN_PROBES, row_norms
@@ -36,6 +37,8 @@ def weight_floor(point: ResidualPoint, memory: Memory) -> float:
     if point.objective.is_quadratic:
         return 0.0
     values, level = point.residuals.values, np.median(point.residuals.norms)
+    if isinstance(loss := point.objective.loss, ScaledLoss) and level <= loss.scale:
+        return 0.0  # They weigh alike as it is.
     if "residuals" in memory:
         level = min(level, np.median(row_norms(values - memory["residuals"])))
     memory["residuals"] = values
@@ -128,10 +131,10 @@ class Linearization:
         x = x if bounds is None else x.clip(bounds.lower, bounds.upper)
         return self._model.evaluate(shaped_like(x, self.point.x))
 
-    def steepest_gain(self) -> float:
-        """About the most that a step of one unknown could gain, if it curves as its scale says."""
-        gradient = self._linear_model.transposed_times(self._offsets)
-        return float(np.square(gradient).max()) / (2 * self._total_weight or 1.0)
+    def steepest_gain(self, column_sizes: np.ndarray) -> float:
+        """About the most that a step of one unknown could gain, if its column were of that size."""
+        gradient = (self._jacobian.T @ self._pulls)[self._is_free] / column_sizes[self._is_free]
+        return float(np.square(gradient).max(initial=0)) / (2 * self._total_weight or 1.0)
 
     def _model_of(self, is_free: np.ndarray) -> LinearModel:
         factors = self._row_factors, is_free / self._scale

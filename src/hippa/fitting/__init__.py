@@ -1,0 +1,1 @@
+"""`hippa.least_squares`: fitting a model of one's own, through outliers if need be."""

@@ -1,0 +1,75 @@
+"""Which rows look like normal noise around a fit, how large that noise is, and how likely the fit is."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from hippa.losses import Bisquare
+from hippa.losses.rescaled import efficient_scale
+from hippa.problems.residuals import Residuals
+from hippa.utils.noise import Noise
+
+# An outlier's norm is taken to be of any size within this many factors of e, with each factor as likely.
+OUTLIER_RANGE = 20.0
+
+
+class Split(NamedTuple):
+    """The likeliest division of the rows into inliers and outliers."""
+
+    inliers: int  # They are the rows of least norm.
+    noise: Noise
+    surprise: float  # The negative logarithm of the evidence. Of two fits, that with less is the likelier.
+
+    @property
+    def cutoff(self) -> float:
+        """The norm beyond which a row is an outlier: 4.685 standard deviations, for one column."""
+        return self.noise.scale * _efficient_cutoff(self.noise.degrees)
+
+
+def majority(residuals: Residuals) -> int:
+    """The fewest inliers: those that a fit can pass through, and more than half of the rest."""
+    rows, columns = residuals.values.shape
+    return min((rows + math.ceil(residuals.position.size / columns)) // 2 + 1, rows)
+
+
+def noise_degrees(residuals: Residuals) -> float:
+    """How many columns the noise acts as if it had. See `Noise`."""
+    columns = residuals.values.shape[1]
+    if columns == 1 or np.median(residuals.norms) <= residuals.least_noise:
+        return float(columns)
+    return Noise.of_smallest(residuals.norms, majority(residuals), columns).degrees
+
+
+def split_rows(residuals: Residuals, degrees: float) -> Split:
+    """Weigh the evidence for each count of inliers, with the size of their noise integrated out.
+
+    So a few rows that lie close to the fit by chance do not make outliers of the rest. This rule is ours.
+
+    References
+    ----------
+    Box and Tiao (1968). A Bayesian approach to some outlier problems. Their outliers are normal too.
+    """
+    rows, columns = residuals.values.shape
+    ordered = np.sort(np.maximum(residuals.norms, residuals.least_noise))
+    counts = np.arange(majority(residuals), rows + 1)
+    spare_rows = counts - residuals.position.size / columns
+    freedom = degrees * np.maximum(spare_rows, 1 / columns)
+    squares = np.cumsum(np.square(ordered))[counts - 1]
+    of_inliers = freedom / 2 * np.log(math.pi * squares) - gammaln(freedom / 2)
+
+    sphere_area = math.log(2) + degrees / 2 * math.log(math.pi) - math.lgamma(degrees / 2)
+    each_outlier = degrees * np.log(ordered) + sphere_area + math.log(OUTLIER_RANGE)
+    of_outliers = np.append(np.cumsum(each_outlier[::-1])[::-1], 0)[counts]
+    of_choice = -gammaln(counts + 1) - gammaln(rows - counts + 1)
+
+    surprises = of_inliers + of_outliers + of_choice
+    best = surprises.argmin()
+    return Split(int(counts[best]), Noise(math.sqrt(squares[best] / freedom[best]), degrees), surprises[best])
+
+
+@lru_cache
+def _efficient_cutoff(degrees: float) -> float:
+    return efficient_scale(Bisquare(), degrees)

@@ -1,0 +1,94 @@
+"""`loss="robust"`: search with losses whose scale shrinks, and end with one that suits the noise found.
+
+The last stage is that of an MM-estimate. The search, and the rule that chooses among its ends, are ours.
+
+References
+----------
+Yohai (1987). High breakdown-point and high efficiency robust estimates for regression.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hippa.errors import InputError
+from hippa.fitting.descent import Descent, Fitter, routes
+from hippa.fitting.inliers import Split, majority, noise_degrees, split_rows
+from hippa.fitting.shrinking import SEARCH_STEPS, SEARCH_TOLERANCE, majority_norm, shrink
+from hippa.losses import Bisquare, Cauchy, PseudoHuber
+from hippa.problems.residuals import Residuals
+from hippa.solvers.result import Termination
+
+MAX_REFINEMENTS = 10
+SETTLED = 0.02  # A cutoff that would change by less than this share stays.
+WIDENING = 4.0  # Of the cutoff. Right rows that the fit has lost sight of may then win it back.
+# The inliers support a fit if they hold this share of each unknown's effect on the residuals.
+LEAST_SUPPORT = 0.01
+
+
+class Candidate(NamedTuple):
+    """A fit, and what its residuals say."""
+
+    residuals: Residuals
+    split: Split
+
+
+def fit_robust(fitter: Fitter, start: Residuals) -> tuple[Descent, Split]:
+    """The fit, and the division of the rows that set its loss's scale."""
+    rows = len(start.values)
+    if majority(start) == rows:
+        raise InputError(
+            f"{rows} rows are too few to tell outliers in a fit of {start.position.size} unknowns. "
+            "Give more rows, or use loss=None."
+        )
+    first = shrink(fitter, start, Cauchy(), routes(start)[0])
+    degrees = noise_degrees(first)
+    if majority_norm(first) <= first.least_noise:
+        split = split_rows(first, degrees)
+        if is_supported(first, split):  # No fit is likelier than an exact one.
+            return Descent(fitter.point(first, Bisquare(split.cutoff)), Termination.CONVERGED), split
+
+    candidates = [_refined(fitter, end, degrees) for end in (first, *_other_ends(fitter, start))]
+    best = min(candidates, key=_surprise)
+    wider = _search(fitter, best.residuals, Cauchy(WIDENING * best.split.cutoff))
+    best = min(best, _refined(fitter, wider, degrees), key=_surprise)
+    return fitter.descend(best.residuals, Bisquare(best.split.cutoff)), best.split
+
+
+def is_supported(residuals: Residuals, split: Split) -> bool:
+    """False where only outliers respond to some unknown, as when a peak is left out and its tails fitted."""
+    jacobian = residuals.jacobian
+    if not isinstance(jacobian, np.ndarray):
+        return True
+    kept = jacobian[(residuals.norms <= split.cutoff).repeat(residuals.values.shape[1])]
+    effects = np.sqrt(np.einsum("ij,ij->j", kept, kept) / len(residuals.values))
+    return bool((effects >= LEAST_SUPPORT * residuals.column_sizes).all())
+
+
+def _other_ends(fitter: Fitter, start: Residuals) -> Iterator[Residuals]:
+    """Plain least squares is the best fit of clean data, and a convex loss is the least easily trapped."""
+    yield _search(fitter, start, None)
+    for route in routes(start)[1:]:
+        yield shrink(fitter, shrink(fitter, start, PseudoHuber(), route), Cauchy(), route)
+
+
+def _search(fitter: Fitter, start: Residuals, loss: Cauchy | Bisquare | None) -> Residuals:
+    return fitter.descend(start, loss, max_steps=SEARCH_STEPS, tolerance=SEARCH_TOLERANCE).point.residuals
+
+
+def _refined(fitter: Fitter, residuals: Residuals, degrees: float) -> Candidate:
+    """Divide the rows and fit the inliers, in turn."""
+    split = split_rows(residuals, degrees)
+    for _ in range(MAX_REFINEMENTS):
+        cutoff = split.cutoff
+        residuals = _search(fitter, residuals, Bisquare(cutoff))
+        split = split_rows(residuals, degrees)
+        if math.isclose(split.cutoff, cutoff, rel_tol=SETTLED):
+            break
+    return Candidate(residuals, split)
+
+
+def _surprise(candidate: Candidate) -> float:
+    return candidate.split.surprise

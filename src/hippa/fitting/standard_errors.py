@@ -1,0 +1,48 @@
+"""How well the data determine each unknown, if all the inliers have noise of one size.
+
+References
+----------
+Huber (1981). Robust statistics, section 7.6. For the squared loss his formula is the usual s^2 (J^T J)^-1.
+Hall and Sheather (1988). On the distribution of a studentized quantile. This has the bandwidth's rate.
+"""
+
+import math
+
+import numpy as np
+
+from hippa.fitting.inliers import Split
+from hippa.problems.residual_objective import ResidualObjective, ResidualPoint
+from hippa.problems.residuals import Residuals
+from hippa.solvers.inner.linear_model import FactoredModel
+
+BANDWIDTH = 2.0  # In standard deviations of the noise, for one inlier. It falls with their cube root.
+
+
+def standard_errors(point: ResidualPoint, split: Split) -> np.ndarray | None:
+    """Infinite for an unknown that the data do not determine. None if the Jacobian is no matrix."""
+    residuals, objective = point.residuals, point.objective
+    if not isinstance(residuals.jacobian, np.ndarray):
+        return None
+    columns = residuals.values.shape[1]
+    # Under a loss with a kink, the few rows that are fitted exactly would otherwise have all the weight.
+    weights = point.weights(floor=split.noise.scale)
+    sizes = np.where(residuals.column_sizes > 0, residuals.column_sizes, 1.0)
+    model = FactoredModel(
+        residuals.jacobian, np.sqrt(weights).repeat(columns), 1 / sizes, accuracy=residuals.jacobian_accuracy
+    )
+    variances, rank = model.inverse_gram_diagonal()
+    entries = residuals.values.size if objective.is_quadratic else split.inliers * columns
+    slope = entries if objective.is_quadratic else _total_slope(objective, residuals, split)
+    if entries <= rank or slope <= 0:
+        return np.full(len(sizes), np.inf)
+    squared_pulls = np.square(objective.pulls(residuals.values)).sum() * entries / (entries - rank)
+    spread = math.sqrt(squared_pulls * weights.sum() * columns) / slope
+    return np.where(np.isinf(variances), np.inf, spread * np.sqrt(variances) / sizes)
+
+
+def _total_slope(objective: ResidualObjective, residuals: Residuals, split: Split) -> float:
+    """The sum of each entry's second derivative of the loss, over a span that is wide enough for a kink."""
+    span = BANDWIDTH * split.noise.scale / math.cbrt(split.inliers)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], residuals.values.shape)
+    ahead, behind = (objective.pulls(residuals.values + side * span * signs) for side in (1, -1))
+    return float(np.vdot(ahead - behind, signs)) / (2 * span)
