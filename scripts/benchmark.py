@@ -11,6 +11,7 @@ SECTIONS = (
     "solver",
     "report",
     "minimize",
+    "least_squares",
     "files",
     "align",
     "faults",
@@ -33,6 +34,7 @@ def main() -> None:
     parser.add_argument(
         "--search", action="append", default=[], metavar="NPZ", help="a search collection; repeatable"
     )
+    parser.add_argument("--nist", metavar="JSON", help="NIST's nonlinear regressions, for least_squares")
     parser.add_argument("--figure", metavar="PNG", help="where wrong_pairs draws its figure")
     parser.add_argument(
         "--against", default="58cff0e", metavar="COMMIT", help="for sweep and faults; default: 0.2"

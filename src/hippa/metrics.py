@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # What every run records of its cost. The first of the errors that a run has is the one to draw.
 COSTS = ("grad_evals", "solve_seconds")
 ERROR_METRICS = ("rel_error", "test_rel_error")
+RECOVERED = 1e-2  # A run that ends with a smaller relative error has found the truth, however slowly.
 
 
 class Fit:

@@ -26,6 +26,7 @@ OTHER_VALUES = {
     **{"hidden": "[5]", "channels": "[3]", "image_shape": "[4,1,1]", "optimizer": "SGD", "max_rounds": 1},
     **{"stages": 2, "floor_quantile": 0.9, "history_size": 1, "max_steps": 2, "test_share": 0.3},
     **{"noise": 0.1, "keep": 0.9, "cutoff": 1.0, "starts": 0},
+    **{"condition": 3, "start_error": 0.5, "link": "relu", "optimum": 1e-3, "kappa": 0.5},
 }
 # Keys that act only under some other setting.
 NEEDS = {

@@ -5,6 +5,7 @@ from PIL import Image
 
 from configs import config_of, options
 from hippa.cli import main
+from hippa.experiment.identity import record_for
 from hippa.report.paper import RELATIVE_ERROR, TABLE_3, agrees, published
 from hippa.report.study import Study, quality
 from hippa.tracking.reader import StoredRun, read_runs
@@ -35,6 +36,16 @@ SMOKE = {
     "stitching": (f"{SMALL} seed=0 data=synthetic corruption.ratio=0.2", 2, "landscape.png"),
     "appendix": ("seed=0 data.rows=300 optimizer=hippa corruption.ratio=0.2", 3, "summary.md"),
     "rates": ("seed=0 optimizer.p=3 loss=mse", 4, "rates.tex"),
+    "nonlinear": (
+        "seed=0 problem=glm data.rows=200 data.source_dim=3 data.condition=1 loss=mse optimizer.max_steps=8",
+        60,
+        "starts.png",
+    ),
+    "nonlinear_tuning": (
+        "problem=phase_retrieval data.rows=200 data.source_dim=3 data.condition=1 loss=sqc study.candidate=7",
+        6,
+        "cost_to_target.md",
+    ),
     "students": (
         "seed=0 loss=sqc corruption.ratio=0,0.5 optimizer.max_steps=2",
         4,
@@ -74,6 +85,17 @@ def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
     assert f'href="{name}-{file}"' in (tmp_path / "index.html").read_text()
     if file.endswith(".png"):
         assert len(Image.open(tmp_path / f"{name}-{file}").getcolors(2**24)) > 100
+
+
+def test_a_study_looks_up_each_cases_winner_and_a_report_makes_no_axis_of_it():
+    given = "experiment=nonlinear", "optimizer=adam", "problem=glm", "loss=mse", "data.condition=1"
+    configs = [config_of(*given, f"study.lookup.link={link}") for link in ("leaky_relu", "logistic")]
+    assert [config.values["optimizer"]["lr"] for config in configs] == [1e-2, 3e-3]
+    records = [record_for(config, "", data_digest="", tags={}) for config in configs]
+    study = Study("", [StoredRun("", "FINISHED", record.params, record.tags, {}, dict) for record in records])
+    assert study.axes == ["data.link", "problem.link"]
+    assert not config_of(*given, "study.candidate=2").tuned
+    assert not config_of(*given, "optimizer.lr=0.5").tuned
 
 
 def test_a_preset_belongs_to_its_option_and_yields_to_an_override():

@@ -43,6 +43,8 @@ def run(args: Namespace) -> int:
     tags = {"rerun_of": args.run_id}
     if os.path.isdir(folder := original.tags.get("config_dir", "")):
         arguments.users_folder, tags["config_dir"] = Path(folder), folder
+    if tuned := original.tags.get("tuned_params"):
+        tags["tuned_params"] = tuned
     # A sum's rounding depends on the count of threads, and a relative path on the working directory.
     threads = int(original.tags.get("threads", 0)) or None
     directory = original.tags.get("working_dir", "")

@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from hippa.experiment.presets import keys_of_study, with_presets
+from hippa.experiment.presets import keys_of_study, tuned_keys, with_presets
 from hippa.experiment.settings import Bookkeeping, Settings
 from hippa.experiment.typed import typed_fields
 from hippa.utils.passwords import word_without_password
@@ -30,6 +30,7 @@ class JobConfig:
     label: str  # What the job runs, in words and without the seed. Jobs that share it are replicates.
     overridden: frozenset[str] = frozenset()  # The keys that the command line or the sweep sets.
     environment: dict[str, str] = field(default_factory=dict)  # The variables that Hydra sets for the job.
+    tuned: tuple[str, ...] = ()  # The keys that the study has tuned for this job's case.
 
     @cached_property
     def settings(self) -> Settings:
@@ -91,7 +92,14 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
     labelled = set(swept) - {*NAMED, "seed"}
     words += [word_without_password(item.lstrip("+")) for item in overrides if key_of(item) in labelled]
     label = " ".join(words) or "run"
-    return JobConfig(values, choices, label=label, overridden=overridden, environment=dict(hydra.job.env_set))
+    return JobConfig(
+        values,
+        choices,
+        label=label,
+        overridden=overridden,
+        environment=dict(hydra.job.env_set),
+        tuned=tuple(tuned_keys(composed, choices, overridden)),
+    )
 
 
 def key_of(override: str) -> str:

@@ -30,6 +30,8 @@ def record_for(config: JobConfig, token: str, *, data_digest: str, tags: Mapping
     params = {key: str(value) for key, value in shown.items() if value is not None}
     tracking = config.bookkeeping.tracking
     tags = {**tags, **storable(tracking.flat_tags), "setting": setting_hash(values)}
+    if config.tuned:
+        tags["tuned_params"] = ",".join(config.tuned)
     return Record(token, tracking.experiment, name=config.run_name, params=params, tags=tags)
 
 

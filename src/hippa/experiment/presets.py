@@ -32,11 +32,12 @@ def with_presets(
     config = composed.copy()
     with open_dict(config):
         study = config.get("study") or {}
-        refuse_unknown(study, ["presets", "candidate", "only"], prefix="study.")
+        refuse_unknown(study, ["presets", "candidate", "only", "lookup"], prefix="study.")
         for group, options in study.get("presets", {}).items():
             if group not in choices and "." not in group:  # Not every optimizer has a subgroup.
                 raise InputError(f"study.presets.{group} names no config group. {suggestion(group, choices)}")
-            option = choices.get(group)
+            if (option := choices.get(group)) is None:
+                continue
             for key, value in _preset(options.get(option), study.get("candidate")).items():
                 if f"{group}.{key}" in overridden:
                     continue
@@ -45,6 +46,18 @@ def with_presets(
                 if is_studys_preset or f"{group}.{key}" not in study_keys():
                     OmegaConf.update(config, f"{group}.{key}", value)
     return config
+
+
+def tuned_keys(composed: DictConfig, choices: Mapping[str, str], overridden: Collection[str]) -> list[str]:
+    """Those of a candidate that the study looks up for each job. They follow from the job's other keys."""
+    study = composed.get("study")
+    if not (study and "candidate" in study and OmegaConf.is_interpolation(study, "candidate")):
+        return []
+    keys = []
+    for group, options in study.get("presets", {}).items():
+        if group in choices and OmegaConf.is_list(candidates := options.get(choices[group])):
+            keys += [f"{group}.{key}" for key in _preset(candidates, study.candidate)]
+    return [key for key in keys if key not in overridden]
 
 
 def keys_of_study(config_name: str | None, group_overrides: tuple[str, ...]) -> frozenset[str]:

@@ -54,12 +54,13 @@ class Differences:
         return columns.T
 
     def contradict(self, at: Residuals) -> bool:
-        """Whether a difference along one random direction shows that the Jacobian there is wrong."""
+        """Whether a difference along one direction shows that the Jacobian there is wrong."""
         sizes = at.column_sizes
-        size = max(at.rounding / at.eps, float(np.median(at.norms)))
+        size = max(at.rounding / at.eps, float(at.norms.mean()))
         lengths = np.divide(size, sizes, out=np.abs(at.position), where=sizes > 0)
         lengths = np.minimum(lengths, np.where(at.position, np.abs(at.position), np.inf))
-        step = at.eps ** (1 / 3) * lengths * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        uneven = np.sqrt(np.arange(1, len(sizes) + 1) / len(sizes))  # So that swapped columns show.
+        step = at.eps ** (1 / 3) * lengths * uneven
         if self._bounds is not None:
             step[(at.position - step < self._bounds.lower) | (at.position + step > self._bounds.upper)] = 0
         ahead, behind = self._function(at.position + step), self._function(at.position - step)

@@ -25,7 +25,7 @@ from hippa.solvers.minimize import as_start
 from hippa.solvers.result import MESSAGES, Termination
 from hippa.utils.torch_state import plain_torch
 
-TOLERANCE = 1e-13  # It leaves an unknown within about a millionth of its standard error.
+TOLERANCE = 1e-12  # It leaves an unknown within about 1e-5 of its standard error.
 STALLED = (
     "No step lowered the loss, though the point does not look like a minimum. Check jac and the loss's "
     "scale, make fun smooth, or start elsewhere."
@@ -74,7 +74,7 @@ def least_squares(
     p : float
         The order of the proximal term, above 1.
     tolerance : float, optional
-        Stop when a step changes the loss or x by this share. By default it is 1e-13, or x's precision.
+        Stop when a step changes the loss or x by this share. By default it is 1e-12, or x's precision.
     max_evals : int
         The budget, in which a Jacobian counts as one evaluation. The best point so far is kept.
 

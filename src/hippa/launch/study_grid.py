@@ -1,16 +1,18 @@
 """`study.only`: the part of a study's grid that is worth running.
 
 `study.only.weighting.trimmed: {loss: mse}` runs that weighting with one of the study's losses, and any
-other with all of them. The command line beats a study, so a rule ends once `loss` is given there.
+other with all of them. A swept key, such as `data.condition`, may stand for a group. The command line beats a
+study, so a rule ends once `loss` is given there.
 """
 
+import json
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from hippa.errors import InputError, suggestion
-from hippa.utils.trees import flatten
 
 Overrides = Sequence[str]
+FORM = "study.only needs the form {GROUP: {OPTION: {OTHER_GROUP: OTHER_OPTION}}}."
 
 
 class _Rule(NamedTuple):
@@ -32,10 +34,25 @@ def wanted_jobs(jobs: Sequence[Overrides], only: Any, given_keys: Collection[str
 
 
 def _rules(only: Any) -> list[_Rule]:
-    entries = list(flatten(only)) if isinstance(only, dict) else [("", only)]
-    if any(key.count(".") != 2 or not isinstance(value, str) for key, value in entries):
-        raise InputError("study.only needs the form GROUP.OPTION.OTHER_GROUP: OTHER_OPTION.")
-    return [_Rule._make([*key.split("."), value]) for key, value in entries]
+    return [
+        _Rule(group, option, other_group, _as_written(other_option))
+        for group, options in _entries(only)
+        for option, others in _entries(options)
+        for other_group, other_option in _entries(others)
+    ]
+
+
+def _entries(node: Any) -> list[tuple[str, Any]]:
+    if not isinstance(node, dict):
+        raise InputError(FORM)
+    return [(str(key), value) for key, value in node.items()]
+
+
+def _as_written(option: Any) -> str:
+    """As a sweep's override has it."""
+    if isinstance(option, dict | list):
+        raise InputError(FORM)
+    return option if isinstance(option, str) else json.dumps(option)
 
 
 def _check(rule: _Rule, choices: list[dict[str, str]], is_group_given: bool) -> None:

@@ -10,7 +10,7 @@ from matplotlib import rc_context
 
 from hippa.errors import InputError
 from hippa.maps.adapter import ADAPTER_FILE
-from hippa.report import atlas, comparisons, curves, style, theory
+from hippa.report import atlas, comparisons, curves, starts, style, theory
 from hippa.report.html import figure_bytes, render
 from hippa.report.study import Study
 from hippa.report.summaries import tables
@@ -19,6 +19,7 @@ from hippa.utils.atomic import write_files
 DRAWERS = (
     atlas.atlas_figure,
     theory.rates,
+    starts.start_curves,
     comparisons.order_map,
     comparisons.breakdown_curves,
     curves.median_curves,
@@ -59,7 +60,7 @@ def _linked_files(page: Path, stems: list[str]) -> set[str]:
 
 
 def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:
-    section_tables = [*atlas.atlas_table(study), *tables(study)]
+    section_tables = [*atlas.atlas_table(study), *starts.start_tables(study), *tables(study)]
     for table in section_tables:
         for kind, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
             files[f"{stem}-{table.name}.{kind}"] = text.encode()

@@ -13,6 +13,8 @@ from hippa.tracking.setting import canonical_number, setting_of_params
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
 METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "model", "loss", "weighting")
+# These are told the objective's least value, which the others never see.
+ORACLES = ("hippa.solvers.polyak.Polyak",)
 # The first of these that the runs have is the measure of a fit.
 QUALITY = ("rel_error", "test_top1", "test_r2", "objective")
 
@@ -53,15 +55,19 @@ class Cell:
     def _shown(self, axis: str) -> str | None:
         """None if these runs have no such key, and "null" if they left it to be chosen."""
         if axis in self.setting:
-            return self.setting[axis]
+            return self._named(axis)
         if not any(axis in run.params for run in self.runs.values()):
             return None
         return "none" if axis in METHOD_GROUPS else "null"
 
+    def _named(self, axis: str) -> str:
+        is_oracle = axis == "optimizer" and self.setting.get("optimizer._target_") in ORACLES
+        return f"{self.setting[axis]} (oracle)" if is_oracle else self.setting[axis]
+
     def label(self, axes: Iterable[str]) -> str:
         """Its values along these axes, in words."""
         return ", ".join(
-            self.setting[axis] if axis in METHOD_GROUPS else f"{axis}={self.setting[axis]}"
+            self._named(axis) if axis in METHOD_GROUPS else f"{axis}={self.setting[axis]}"
             for axis in axes
             if axis in self.setting
         )
@@ -168,8 +174,9 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
 
 
 def _setting(run: StoredRun, metric_keys: set[str]) -> dict[str, str]:
-    """The params that the user chose. Those from the data follow the seed, and metrics change no result."""
-    ignored = {"experiment", *run.tags.get("derived_params", "").split(",")}
+    """The params that the user chose. Derived and tuned ones follow those, and metrics change no result."""
+    following = (run.tags.get(tag, "").split(",") for tag in ("derived_params", "tuned_params"))
+    ignored = {"experiment"}.union(*following)
     return {
         key: value
         for key, value in setting_of_params(run.params).items()

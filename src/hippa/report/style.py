@@ -89,12 +89,12 @@ def add_legend(figure: Figure) -> None:
     figure.legend(shown.values(), shown.keys(), loc="outside right center")
 
 
-def some_panels(titles: Sequence[str]) -> tuple[list[str], str]:
-    """At most MAX_PANELS, evenly spread, and a sentence for the caption if any were left out."""
-    if len(titles) <= MAX_PANELS:
+def some_panels(titles: Sequence[str], most: int = MAX_PANELS) -> tuple[list[str], str]:
+    """At most that many, evenly spread, and a sentence for the caption if any were left out."""
+    if len(titles) <= most:
         return list(titles), ""
-    shown = [titles[int((index + 0.5) * len(titles) / MAX_PANELS)] for index in range(MAX_PANELS)]
-    return shown, f" {MAX_PANELS} of {len(titles)} conditions are shown; the tables have all."
+    shown = [titles[int((index + 0.5) * len(titles) / most)] for index in range(most)]
+    return shown, f" {most} of {len(titles)} conditions are shown; the tables have all."
 
 
 def _shortened(text: str) -> str:

@@ -1,14 +1,19 @@
 """What the theory says of one solve, where it has something to say of that problem and that solver."""
 
+import math
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 import torch
 
 from hippa.losses import SQC
+from hippa.metrics import RECOVERED
 from hippa.problems.base import Problem
 from hippa.problems.distillation import Distillation
+from hippa.problems.nonlinear import NonlinearProblem
 from hippa.problems.radial import Radial
+from hippa.solvers.baselines import IRLS
 from hippa.solvers.driver import Solver
 from hippa.solvers.inner.exact import ExactStep
 from hippa.solvers.proximal import ProximalPoint
@@ -50,6 +55,17 @@ def compare_rates(problem: Problem, solver: Solver, curve: list[dict[str, float]
         metrics["observed_order"] = rate.order
     prediction = _beyond_theory(solver, steps) or _prediction(problem, solver)
     return Findings(metrics, {"observed_rate": rate.kind, "predicted_rate": prediction})
+
+
+def nonlinear_rate(problem: NonlinearProblem, solver: Solver, curve: list[dict[str, float]]) -> Findings:
+    """For a method of outer steps that has found the truth: the rate that its curve shows."""
+    if not isinstance(solver, ProximalPoint | IRLS) or not curve[-1].get("rel_error", math.inf) < RECOVERED:
+        return Findings()
+    errors = [error for error, _ in groupby(row["rel_error"] for row in curve)]  # The last row may repeat.
+    rate = observed_rate(errors, floor=ROUNDINGS * torch.finfo(problem.source.dtype).eps)
+    return Findings(
+        {} if rate.order is None else {"observed_order": rate.order}, {"observed_rate": rate.kind}
+    )
 
 
 def _beyond_theory(solver: ProximalPoint, steps: list[dict[str, float]]) -> str | None:

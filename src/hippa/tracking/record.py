@@ -25,7 +25,7 @@ OFFLINE_ID_TAG = "hippa.offline_id"
 # The tags that hippa sets, which a user's may not replace.
 OWN_TAGS = frozenset(
     {"attempt", "rerun_of", "run_number", "setting", "sweep", "derived_params", "config_dir", "working_dir"}
-    | {"code_digest", "format_version", "git_commit", "threads", "version"}
+    | {"code_digest", "format_version", "git_commit", "threads", "tuned_params", "version"}
     | {"added_metrics", "added_metric_styles", "observed_rate", "predicted_rate", "termination", "theory"}
     | {CONFIG_PARAMS_TAG, PART_OF_TAG, OFFLINE_ID_TAG}
 )

@@ -1,0 +1,5 @@
+defaults:
+  - gauss_newton_p3
+  - _self_
+
+p: 2.0
