@@ -10,3 +10,5 @@ data:
   start_scale: 0.2  # standard deviation of the first map's entries
   bias_scale: null  # standard deviation of a true intercept's entries; null: none
   noise: null  # standard deviation of the noise on each entry of the targets; null: none
+  condition: null  # the sources' spread along their first principal axis, over that along their last; null: 1
+  start_error: null  # start at this relative error; null: at a random map

@@ -74,6 +74,41 @@ def test_an_ill_conditioned_linear_fit_keeps_its_digits(start):
     assert 2 * fit.value == pytest.approx(best[1][0], rel=1e-6)
 
 
+@pytest.mark.parametrize(("inputs", "degree"), [(np.arange(1990.0, 2025), 4), (1.7e9 + np.arange(35) / 7, 1)])
+def test_differences_keep_the_digits_of_a_polynomial_far_from_zero(inputs, degree):
+    measured = np.sin(np.arange(35) / 7)
+    best = np.polynomial.Polynomial.fit(inputs, measured, degree)
+    fit = least_squares(lambda x: np.polyval(x, inputs) - measured, np.zeros(degree + 1))
+    assert fit.converged
+    np.testing.assert_allclose(fit.residuals, best(inputs) - measured, atol=1e-3)
+    assert np.isfinite(fit.standard_errors).all()
+
+
+def test_differences_are_not_misled_by_an_odd_function():
+    inputs = np.linspace(1, 90, 20)
+    fit = least_squares(lambda x: np.tanh(x[0] * inputs) - 0.01 * (-1) ** np.arange(20), [0.0], max_evals=1)
+    exact = least_squares(lambda x: x[0] * inputs - 0.01 * (-1) ** np.arange(20), [0.0], max_evals=1)
+    assert fit.standard_errors == pytest.approx(exact.standard_errors, rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-10])
+def test_a_tiny_start_is_left(start):
+    data = decay()
+    np.testing.assert_allclose(least_squares(data.fun, np.full(3, start)).x, scipys(data).x, rtol=1e-5)
+
+
+def test_the_noise_is_measured_even_below_the_rounding_that_the_terms_suggest():
+    years, measured = torch.linspace(2015, 2025, 40), torch.linspace(0, 5, 40).sin()
+    fit = least_squares(lambda x: x[0] * years**2 + x[1] * years + x[2] - measured, torch.zeros(3))
+    assert fit.noise == pytest.approx(fit.residuals.norm().item() / 37**0.5, rel=1e-5)
+
+
+def test_a_partly_detached_function_brings_a_warning():
+    fun = in_torch(decay())
+    with pytest.warns(UserWarning, match="does not match"):
+        least_squares(lambda x: fun([x[0], x[1].item(), x[2]]), torch.tensor(TRUTH), max_evals=10)
+
+
 def test_differences_find_the_centre_of_a_peak_among_time_stamps():
     stamps = 1.7e9 + np.arange(100.0)
 
@@ -149,7 +184,7 @@ def test_unknowns_that_the_data_cannot_part_get_infinite_standard_errors(has_jac
     np.testing.assert_allclose(
         fit.standard_errors[1:3], least_squares(data.fun, START).standard_errors[1:], 1e-5
     )
-    assert "do not determine 3" in fit.message
+    assert "does not determine 3" in fit.message
 
 
 def test_with_fewer_rows_than_unknowns_it_finds_an_exact_fit():
@@ -187,7 +222,7 @@ def test_a_spent_budget_is_not_converged(loss, budget):
 @pytest.mark.parametrize("fault", [[1, -1, 1], [1, 2, 1]])
 def test_a_wrong_jacobian_brings_a_warning(fault):
     data = decay()
-    with pytest.warns(UserWarning, match="jac does not match"):
+    with pytest.warns(UserWarning, match="does not match"):
         least_squares(data.fun, START, lambda x: data.jac(x) * fault)
 
 

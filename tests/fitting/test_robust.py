@@ -21,6 +21,48 @@ def test_it_names_the_outliers_and_fits_the_rest(seed, wrong_share):
     assert fit.noise == pytest.approx(oracle.noise, rel=0.05)
 
 
+@pytest.mark.parametrize("loss", ["robust", losses.Bisquare(4.685 * NOISE)])
+@pytest.mark.parametrize(("every", "deviations"), [(5, 10), (3, 15)])
+def test_outliers_that_are_near_and_on_one_side_do_not_pass_for_wide_noise(loss, every, deviations):
+    data = decay()
+    is_wrong = np.arange(60) % every == 0
+    fit = least_squares(lambda x: data.fun(x) - is_wrong * deviations * NOISE, TRUTH, data.jac, loss)
+    assert fit.outliers.tolist() == is_wrong.tolist()
+    assert (np.abs(fit.x - TRUTH) < 3 * fit.standard_errors).all()
+    assert fit.standard_errors.max() < 1.5 * NOISE
+
+
+@pytest.mark.parametrize("count", [1, 8])
+def test_wrong_inputs_of_great_leverage_are_left_out(count):
+    inputs = np.linspace(0, 5, 50)
+    measured = 1 + 2 * inputs + NOISE * np.random.default_rng(0).normal(size=50)
+    inputs[::6][:count] = 100
+    fit = least_squares(lambda x: x[0] + x[1] * inputs - measured, [0, 0], loss="robust")
+    assert fit.outliers.tolist() == (inputs == 100).tolist()
+
+
+def test_a_run_of_stuck_readings_is_left_out():
+    data = decay()
+    data.measured[40:] = 3
+    assert least_squares(data.fun, START, loss="robust").outliers.tolist() == [False] * 40 + [True] * 20
+
+
+def test_fill_values_are_left_out_or_named_as_too_large():
+    data = decay()
+    data.measured[[3, 9]] = 9.97e36
+    for loss in ("robust", losses.Cauchy(0.05)):
+        np.testing.assert_allclose(least_squares(data.fun, START, loss=loss).x, TRUTH, atol=0.03)
+    drowned = least_squares(data.fun, START, loss=losses.Huber(0.05))
+    assert not drowned.converged
+    assert "so large" in drowned.message
+
+
+def test_ties_in_rounded_data_bring_a_warning():
+    rounded = np.round(20 + 0.5 * np.random.default_rng(0).normal(size=200))
+    with pytest.warns(UserWarning, match="rounded"):
+        least_squares(lambda x: x - rounded, [15], loss="robust")
+
+
 @pytest.mark.parametrize("size", [1e-8, 1e8])
 def test_its_scale_follows_the_units(size):
     data = decay(wrong_share=0.2)
@@ -54,8 +96,9 @@ def test_a_row_of_a_matrix_is_set_aside_whole(spreads):
     np.testing.assert_allclose(fit.x, truth, atol=3e-3)
 
 
-def test_the_flat_tails_of_an_exact_peak_are_not_taken_for_the_whole():
-    times = np.linspace(-30, 30, 121)
+@pytest.mark.parametrize("reach", [10, 30])
+def test_the_flat_tails_of_an_exact_peak_are_not_taken_for_the_whole(reach):
+    times = np.linspace(-reach, reach, 121)
 
     def peak(x):
         return x[0] * np.exp(-(((times - x[1]) / x[2]) ** 2))
@@ -65,9 +108,10 @@ def test_the_flat_tails_of_an_exact_peak_are_not_taken_for_the_whole():
     assert not fit.outliers.any()
 
 
-def test_counts_whose_noise_grows_with_them_bring_a_warning():
+@pytest.mark.parametrize("count", [np.random.default_rng(0).poisson, np.round], ids=["poisson", "rounded"])
+def test_a_peak_of_counts_among_zeros_brings_a_warning(count):
     times = np.linspace(-30, 30, 121)
-    counts = np.random.default_rng(0).poisson(200 * np.exp(-((times / 3) ** 2)))
+    counts = count(200 * np.exp(-((times / 3) ** 2)))
     with pytest.warns(UserWarning, match="divide each residual"):
         least_squares(lambda x: x[0] * np.exp(-((times / x[1]) ** 2)) - counts, [100, 2], loss="robust")
 

@@ -8,6 +8,7 @@ from configs import final_map
 from hippa.cli import main
 from hippa.data.measurements import measurements
 from hippa.data.sensing import sensing
+from hippa.data.synthetic import synthetic
 from hippa.errors import InputError
 from hippa.losses import MSE
 from hippa.problems import GLM, FactorizedSensing, NonlinearProblem, PhaseRetrieval
@@ -67,7 +68,9 @@ def test_the_data_have_their_condition_and_their_planted_start():
     np.testing.assert_allclose(
         np.linalg.svd(matrix.truth.reshape(5, 6))[1][[0, 2]] * [1, 100], 0.995, rtol=1e-3
     )
-    for one in (data, matrix):
+    affine = synthetic(rng(), 20_000, 4, 2, condition=100, start_error=0.3)
+    assert np.linalg.cond(affine.train.source) == pytest.approx(100, rel=0.05)
+    for one in (data, matrix, affine):
         assert np.linalg.norm(one.start - one.truth) == pytest.approx(0.3 * np.linalg.norm(one.truth))
 
 
@@ -101,6 +104,12 @@ def test_a_stored_map_can_be_applied(trial, problem, store):
     (stored,) = Path("store").rglob("map.npz")
     assert main(["apply", str(stored), "source.npy", "--out", "mapped.npy"]) == 0
     np.testing.assert_allclose(np.load("mapped.npy"), clean.target, atol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_sweep_over_problems_takes_a_fixed_condition_and_start(store):
+    given = "problem=phase_retrieval,glm", "data.condition=30", "data.start_error=0.1", "data.source_dim=5"
+    assert main(["train", "-m", "hydra/launcher=basic", *given]) == 0
 
 
 def test_data_of_another_kind_are_judged_by_their_outputs_with_a_warning(trial):

@@ -16,17 +16,43 @@ def synthetic(
     start_scale: float = 0.2,
     bias_scale: float | None = None,
     noise: float | None = None,
+    condition: float | None = None,
+    start_error: float | None = None,
 ) -> Dataset:
-    """The entries of the source and of the true map are N(0, 1 / source_dim). The paper adds no noise."""
+    """The entries of the source and of the true map are N(0, 1 / source_dim). The paper adds no noise.
+
+    `condition` and `start_error` are ours: see `source_mixing` and `planted_start`.
+    """
     shape = check_integer("target_dim", target_dim), check_integer("source_dim", source_dim)
     target_dim, source_dim = shape
     truth = rng.standard_normal(shape) / np.sqrt(source_dim)
     start = rng.standard_normal(shape) * check_range("start_scale", start_scale)
     source = rng.standard_normal((check_integer("rows", rows, 2), source_dim)) / np.sqrt(source_dim)
     bias = rng.standard_normal(target_dim) * check_range("bias_scale", bias_scale or 0)
+    if condition is not None:
+        source = source @ source_mixing(condition, source_dim, rng)
     pairs = Pairs(source, source @ truth.T + bias)
     data = Dataset(pairs, start, truth=truth, true_bias=bias if bias_scale else None, link="identity")
-    return with_noise(data, noise, rng)
+    return planted_start(with_noise(data, noise, rng), start_error, rng)
+
+
+def source_mixing(condition: float, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """A matrix after which normal rows' spread falls by `condition` along their principal axes.
+
+    It keeps their mean square. The axes are random, so that rescaling the columns undoes nothing.
+    """
+    spreads = falling_spectrum(condition, dim)
+    return spreads[:, None] / np.sqrt(np.square(spreads).mean()) * random_rotation(dim, rng)
+
+
+def planted_start(data: Dataset, error: float | None, rng: np.random.Generator) -> Dataset:
+    """Start at that relative error, in a random direction from the true map."""
+    if error is None:
+        return data
+    assert data.truth is not None
+    direction = rng.standard_normal(data.truth.shape)
+    direction *= check_range("start_error", error) * np.linalg.norm(data.truth) / np.linalg.norm(direction)
+    return replace(data, start=data.truth + direction, has_planted_start=True)
 
 
 def falling_spectrum(condition: float, count: int) -> np.ndarray:

@@ -19,10 +19,9 @@ from hippa.experiment.settings import Settings
 from hippa.matching.result import Matching
 from hippa.metrics import Metric, built_in_metrics
 from hippa.models.base import Setup, Task
-from hippa.problems.nonlinear import NonlinearProblem
 from hippa.solvers.driver import Solver, solve
 from hippa.solvers.result import Progress, Result
-from hippa.theory.runs import Findings, compare_rates, nonlinear_rate, predicted_breakdown
+from hippa.theory.runs import Findings, compare_rates, predicted_breakdown
 from hippa.utils.scores import precision_and_recall
 from hippa.utils.seeds import streams
 
@@ -89,9 +88,9 @@ class Trial:
 
     def findings(self, curve: list[dict[str, float]]) -> Findings:
         """What the theory and the matcher say of the run: its final metrics and tags beyond the map's own."""
-        found = compare_rates(self.task.problem, self.solver, curve)
-        if isinstance(self.task.problem, NonlinearProblem) and self.data.noise_free_target is None:
-            found = nonlinear_rate(self.task.problem, self.solver, curve)
+        found = compare_rates(
+            self.task.problem, self.solver, curve, is_noisy=self.data.noise_free_target is not None
+        )
         constants = self.task.constants()
         found.tags["theory"] = constants.note
         if constants.kappa is not None and constants.gamma is not None:
@@ -138,6 +137,8 @@ class Trial:
                 unused[f"loss.{key}"] = f"loss.{given} is given"
         if "stages" in loss and loss.get("scale") is not None and not parts.is_annealed(self.task.loss):
             unused["loss.stages"] = "loss.scale is given"
+        if self.data.has_planted_start:
+            unused["data.start_scale"] = "data.start_error is given"
         if not self.task.uses_data_start:
             for key in ("data.start_scale", "data.start_error"):
                 unused[key] = "the model, the problem or the weighting has a start of its own"

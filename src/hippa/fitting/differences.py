@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,16 @@ from scipy.linalg.blas import dnrm2
 from hippa.problems.bounds import Bounds
 from hippa.problems.residuals import Residuals
 
-ACCURACY_POWER = 0.55  # Of the precision, in a column. The best step would give 2/3.
 BEND_MARGIN = 100.0  # A step may be this many times the best one, which leaves an error of 1e-7 in float64.
 ROUNDING_POWER = 0.5  # A difference must keep this power of the precision beside the terms that cancel in it.
 ROUNDINGS = 4  # Of those terms, in a second difference.
 STEP_FACTOR = 100.0  # By which a step that is too short or too long changes,
-MAX_STEP_CHANGES = 8  # and how often.
-LONGEST_STEP = 0.1  # Of the unknown's size, or of 1.
+MAX_STEP_CHANGES = 12  # and how often.
+LONG_STEP = 0.03  # Of the unknown's size. Where the function is straight, it gives nearly all the digits.
+STRAIGHT_POWER = 0.4  # It is straight if it bends by less than this power of the precision.
+ERROR_MARGIN = 5.0  # A column's error is only estimated.
+# One poor column must not hide the others' directions, so the Jacobian's error is held to this power.
+ACCURACY_POWER = 0.55
 ALLOWED_MISMATCH = 1e-3  # Between a given Jacobian and a difference, beyond the difference's own error.
 
 
@@ -44,14 +48,22 @@ class Differences:
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], bounds: Bounds | None) -> None:
         self._function, self._bounds = function, bounds
         self._term_size = 0.0  # The largest term of the residuals, as the last Jacobian showed it.
+        self._bending: set[int] = set()  # The unknowns that need no further try of a long step.
 
-    def jacobian(self, at: Residuals) -> np.ndarray:
-        """It takes two calls for each unknown, and more where the first step does not suit."""
-        noise = at.eps * max(self._term_size, dnrm2(at.values.ravel()))
-        columns = np.array([self._column(at, index, noise) for index in range(at.position.size)])
+    def jacobian(self, at: Residuals) -> tuple[np.ndarray, float]:
+        """It and the share of it that may be error. Each unknown takes two calls, or more if a step fails."""
+        typical = float(np.median(np.abs(at.values))) * math.sqrt(at.values.size)
+        noise = at.eps * max(self._term_size, typical)
+        found = [
+            self._best(_Axis(self._function, at, index, self._bounds), noise)
+            for index in range(at.position.size)
+        ]
+        columns = np.array([difference.column for difference in found])
         terms = np.linalg.norm(columns, axis=1) * np.abs(at.position)
         self._term_size = float(terms.max(initial=0, where=np.isfinite(terms)))
-        return columns.T
+        noise = at.eps * max(self._term_size, typical)
+        error = max((difference.error(noise) for difference in found if difference.change), default=0)
+        return columns.T, min(max(ERROR_MARGIN * error, at.eps), at.eps**ACCURACY_POWER)
 
     def contradict(self, at: Residuals) -> bool:
         """Whether a difference along one direction shows that the Jacobian there is wrong."""
@@ -68,47 +80,71 @@ class Differences:
         noise = ROUNDINGS * at.eps * (size * math.sqrt(len(change)) + dnrm2(ahead))
         return dnrm2(change - at.jacobian @ step) > ALLOWED_MISMATCH * dnrm2(change) + bend + noise
 
-    def _column(self, at: Residuals, index: int, noise: float) -> np.ndarray:
-        size, best_share = abs(at.position[index]), at.eps ** (1 / 3)
-        step, shortest, longest = best_share * (size or 1.0), 4 * math.ulp(size), LONGEST_STEP * max(size, 1)
+    def _best(self, axis: "_Axis", noise: float) -> _Difference:
+        eps, size = axis.at.eps, abs(axis.at.position[axis.index])
+        least_change, best_share = noise / eps**ROUNDING_POWER, eps ** (1 / 3)
+        if axis.index not in self._bending:
+            # With unequal sides, since an odd function does not bend over equal ones.
+            long = axis.difference(LONG_STEP * (size or 1.0), backward_share=0.5)
+            if long.bend <= eps**STRAIGHT_POWER * long.change and long.change > least_change:
+                return long
+            if not long.bend <= ROUNDINGS * noise:
+                self._bending.add(axis.index)
+
+        step, factor = best_share * (size or 1.0), 1.0
         tried: dict[float, _Difference] = {}
-        factor = 1.0
         while step not in tried and len(tried) < MAX_STEP_CHANGES:
-            difference = tried[step] = self._difference(at, index, step)
+            difference = tried[step] = axis.difference(step)
             last_factor = factor
             if not difference.bend <= max(BEND_MARGIN * best_share * difference.change, ROUNDINGS * noise):
                 factor = 1 / STEP_FACTOR
-            elif difference.change < noise / at.eps**ROUNDING_POWER:
+            elif difference.change <= least_change:
                 factor = STEP_FACTOR
             else:
-                return difference.column
+                return difference
             if last_factor not in (1, factor):
                 break
-            step = min(max(step * factor, shortest), longest)
-        return min(tried.values(), key=lambda difference: difference.error(noise)).column
+            step = min(max(step * factor, 4 * math.ulp(size)), LONG_STEP * max(size, 1))
+        return min(tried.values(), key=lambda difference: difference.error(noise))
 
-    def _difference(self, at: Residuals, index: int, step: float) -> _Difference:
+
+@dataclass(frozen=True)
+class _Axis:
+    """The function along one unknown, around `at`."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    at: Residuals
+    index: int
+    bounds: Bounds | None
+
+    def difference(self, step: float, backward_share: float = 1.0) -> _Difference:
         """From one side only, beside a bound or where the function has no value on the other."""
         below = above = math.inf
-        if self._bounds is not None:
-            below = at.position[index] - self._bounds.lower[index]
-            above = self._bounds.upper[index] - at.position[index]
+        if self.bounds is not None:
+            below = self.at.position[self.index] - self.bounds.lower[self.index]
+            above = self.bounds.upper[self.index] - self.at.position[self.index]
             step = min(step, max(below, above) / 3)
-        difference = _Difference(np.full(at.values.size, np.nan), change=math.nan, bend=math.nan)
-        for offsets in ((step, -step), (step, 2 * step), (-step, -2 * step)):
+        difference = _Difference(np.full(self.at.values.size, np.nan), change=math.nan, bend=math.nan)
+        for offsets in ((step, -backward_share * step), (step, 2 * step), (-step, -2 * step)):
             if -below < min(offsets) and max(offsets) < above:
-                difference = self._parabola(at, index, offsets)
+                difference = self._parabola(offsets)
                 if math.isfinite(difference.change):
                     break
         return difference
 
-    def _parabola(self, at: Residuals, index: int, offsets: tuple[float, float]) -> _Difference:
+    def _parabola(self, offsets: tuple[float, float]) -> _Difference:
+        position, values = self.at.position, self.at.values.ravel()
         slopes, taken = [], []
         for offset in offsets:
-            x = at.position.copy()
-            x[index] += offset
-            taken.append(x[index] - at.position[index])  # As rounded.
-            slopes.append((self._function(x) - at.values.ravel()) / taken[-1])
+            x = position.copy()
+            x[self.index] += offset
+            taken.append(x[self.index] - position[self.index])  # As rounded.
+            slopes.append((self.function(x) - values) / taken[-1])
         curvature = (slopes[0] - slopes[1]) / (taken[0] - taken[1])
         column, step = slopes[0] - taken[0] * curvature, abs(offsets[0])
-        return _Difference(column, change=step * dnrm2(column), bend=step * dnrm2(curvature) * step)
+        # A huge outlier's own rounding says nothing of the step.
+        rounding = ROUNDINGS * self.at.eps * np.abs(values)
+        change, bend = (
+            np.maximum(np.abs(term) - rounding, 0) for term in (step * column, step * curvature * step)
+        )
+        return _Difference(column, change=dnrm2(change), bend=dnrm2(bend))

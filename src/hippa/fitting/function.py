@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor
 
 from hippa.errors import InputError
-from hippa.fitting.differences import ACCURACY_POWER, Differences
+from hippa.fitting.differences import Differences
 from hippa.problems.autograd_residuals import AutogradResiduals
 from hippa.problems.bounds import Bounds
 from hippa.problems.residuals import MAX_DENSE_UNKNOWNS, Jacobian, Residuals, suits_a_matrix
@@ -80,15 +80,16 @@ class UsersFunction:
         return self._jac is None and not self.is_torch
 
     def jacobian(self, at: Residuals) -> Jacobian:
-        """From `jac`, or else from differences."""
+        """From `jac`, or else from differences, which also set `at.jacobian_accuracy`."""
         shape = at.values.size, at.position.size
+        jacobian: Any
         if self._jac is None:
             if shape[0] * shape[1] > MAX_DIFFERENCE_ENTRIES:
                 raise InputError(
                     f"Differences would fill a matrix of {shape[0]} by {shape[1]}. Give a jac that returns a "
                     "sparse matrix or a LinearOperator, or write fun in torch."
                 )
-            jacobian: Any = self.differences.jacobian(at)
+            jacobian, at.jacobian_accuracy = self.differences.jacobian(at)
         else:
             jacobian = self._checked_jacobian(self._jac(self._lent(at.x)), shape)
         if isinstance(jacobian, np.ndarray):
@@ -173,10 +174,6 @@ class _ArrayResiduals(Residuals):
 
     def differentiate(self) -> Jacobian:
         return self._function.jacobian(self)
-
-    @property
-    def jacobian_accuracy(self) -> float:
-        return self.eps**ACCURACY_POWER if self._function.takes_differences else self.eps
 
 
 def _wrong_dtype(dtype: object) -> str:

@@ -53,5 +53,5 @@ def _may_be_plateau(end: Residuals, start: Residuals) -> bool:
     sizes = np.maximum(np.abs(end.position), np.abs(start.position))
     if (end.column_sizes * sizes <= LOST_EFFECT * misfit).any():
         return True
-    model = FactoredModel(end.jacobian, np.ones(end.values.size), 1 / end.column_sizes, accuracy=LOST_RANK)
-    return model.has_rank_below(len(sizes))
+    model = FactoredModel(end.jacobian, np.ones(end.values.size), 1 / end.column_sizes, accuracy=end.eps)
+    return model.rank(LOST_RANK) < len(sizes)

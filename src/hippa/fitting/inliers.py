@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 from scipy.special import gammaln
 
 from hippa.losses import Bisquare
@@ -14,13 +15,15 @@ from hippa.utils.noise import Noise
 
 # An outlier's norm is taken to be of any size within this many factors of e, with each factor as likely.
 OUTLIER_RANGE = 20.0
+# Beyond this many, they have shown their own range, though it is taken to be one such factor at least.
+FIRST_OUTLIERS = 4
 
 
 class Split(NamedTuple):
     """The likeliest division of the rows into inliers and outliers."""
 
     inliers: int  # They are the rows of least norm.
-    noise: Noise
+    noise: Noise  # Its scale is no less than rounding.
     surprise: float  # The negative logarithm of the evidence. Of two fits, that with less is the likelier.
 
     @property
@@ -61,13 +64,22 @@ def split_rows(residuals: Residuals, degrees: float) -> Split:
     of_inliers = freedom / 2 * np.log(math.pi * squares) - gammaln(freedom / 2)
 
     sphere_area = math.log(2) + degrees / 2 * math.log(math.pi) - math.lgamma(degrees / 2)
-    each_outlier = degrees * np.log(ordered) + sphere_area + math.log(OUTLIER_RANGE)
-    of_outliers = np.append(np.cumsum(each_outlier[::-1])[::-1], 0)[counts]
+    logs = np.log(ordered)
+    of_outliers = np.append(np.cumsum(degrees * logs[::-1] + sphere_area)[::-1], 0)[counts]
+    own_range = (logs[-1] - logs[np.minimum(counts, rows - 1)]).clip(1, OUTLIER_RANGE)
+    first = np.minimum(rows - counts, FIRST_OUTLIERS)
+    of_outliers += first * math.log(OUTLIER_RANGE) + (rows - counts - first) * np.log(own_range)
     of_choice = -gammaln(counts + 1) - gammaln(rows - counts + 1)
 
     surprises = of_inliers + of_outliers + of_choice
     best = surprises.argmin()
     return Split(int(counts[best]), Noise(math.sqrt(squares[best] / freedom[best]), degrees), surprises[best])
+
+
+def measured_noise(residuals: Residuals, split: Split) -> float:
+    """The inliers' standard deviation, even if rounding could explain it."""
+    inliers = np.sort(residuals.norms)[: split.inliers]
+    return split.noise.scale * dnrm2(inliers) / dnrm2(np.maximum(inliers, residuals.least_noise))
 
 
 @lru_cache

@@ -14,30 +14,17 @@ from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.fitting.descent import Descent, Fitter
 from hippa.fitting.function import UsersFunction
 from hippa.fitting.given_loss import fit_given_loss
-from hippa.fitting.inliers import Split, noise_degrees, split_rows
+from hippa.fitting.inliers import Split, measured_noise, noise_degrees, split_rows
 from hippa.fitting.result import FitResult
-from hippa.fitting.robust import fit_robust, is_supported
+from hippa.fitting.robust import fit_robust
 from hippa.fitting.standard_errors import standard_errors
+from hippa.fitting.verdict import doubts, verdict
 from hippa.losses import RadialLoss
 from hippa.problems.bounds import Bounds
-from hippa.problems.residual_objective import ResidualPoint
 from hippa.solvers.minimize import as_start
-from hippa.solvers.result import MESSAGES, Termination
 from hippa.utils.torch_state import plain_torch
 
 TOLERANCE = 1e-12  # It leaves an unknown within about 1e-5 of its standard error.
-STALLED = (
-    "No step lowered the loss, though the point does not look like a minimum. Check jac and the loss's "
-    "scale, make fun smooth, or start elsewhere."
-)
-UNSUPPORTED = (
-    "Nearly all the rows that respond to some unknown were taken for outliers, so check the fit. If the "
-    "noise differs among rows, as that of counts does, divide each residual by its own standard deviation."
-)
-WRONG_JACOBIAN = (
-    "jac does not match the differences of fun at the result, so the fit and its standard errors may be "
-    "wrong. Correct jac, or leave it out."
-)
 
 
 def least_squares(
@@ -117,10 +104,8 @@ def least_squares(
             evaluations=1,
         )
         descent, split = _fit(fitter, function, start, loss)
-        if jac is not None and function.differences.contradict(descent.point.residuals):
-            warnings.warn(WRONG_JACOBIAN, stacklevel=2)
-        if isinstance(loss, str) and not is_supported(descent.point.residuals, split):
-            warnings.warn(UNSUPPORTED, stacklevel=2)
+        for doubt in doubts(function, descent.point.residuals, split if isinstance(loss, str) else None):
+            warnings.warn(doubt, stacklevel=2)
         return _result(descent, split, function, evaluations=fitter.evaluations, began=began)
 
 
@@ -173,14 +158,9 @@ def _fit(fitter: Fitter, function: UsersFunction, start: Tensor, loss: Any) -> t
 def _result(
     descent: Descent, split: Split, function: UsersFunction, *, evaluations: float, began: float
 ) -> FitResult:
-    point, termination = descent
-    residuals = point.residuals
-    if termination is Termination.CONVERGED and _is_blind(point):
-        termination = Termination.STALLED
-    errors = standard_errors(point, split)
-    message = STALLED if termination is Termination.STALLED else MESSAGES[termination]
-    if errors is not None and (count := np.count_nonzero(np.isinf(errors))):
-        message += f" The data do not determine {count} of the unknowns here, or leave no rows to spare."
+    point, residuals = descent.point, descent.point.residuals
+    errors, weights = standard_errors(point, split), point.weights(residuals.least_noise)
+    termination, message = verdict(descent, errors)
 
     def given_form(values: np.ndarray, shape: tuple[int, ...]) -> Any:
         if not function.is_torch:
@@ -193,16 +173,11 @@ def _result(
         standard_errors=None if errors is None else given_form(errors, point.x.shape),
         value=point.value,
         residuals=given_form(residuals.values, function.shape),
-        weights=given_form(point.weights(residuals.least_noise), function.shape_of_rows),
-        outliers=given_form(residuals.norms > split.cutoff, function.shape_of_rows),
-        noise=split.noise.scale,
+        weights=given_form(weights, function.shape_of_rows),
+        outliers=given_form((residuals.norms > split.cutoff) | (weights == 0), function.shape_of_rows),
+        noise=measured_noise(residuals, split),
         termination=termination,
         message=message,
         grad_evals=evaluations,
         seconds=time.perf_counter() - began,
     )
-
-
-def _is_blind(point: ResidualPoint) -> bool:
-    """Whether no row that has any weight depends on x, though some residuals are left."""
-    return bool(point.value) and not (point.residuals.column_sizes.any() and point.weights().any())

@@ -16,7 +16,8 @@ import numpy as np
 from hippa.errors import InputError
 from hippa.fitting.descent import Descent, Fitter, routes
 from hippa.fitting.inliers import Split, majority, noise_degrees, split_rows
-from hippa.fitting.shrinking import SEARCH_STEPS, SEARCH_TOLERANCE, majority_norm, shrink
+from hippa.fitting.shrinking import SEARCH_STEPS, SEARCH_TOLERANCE, majority_norm, shrink, shrink_on
+from hippa.fitting.subsets import subsets
 from hippa.losses import Bisquare, Cauchy, PseudoHuber
 from hippa.problems.residuals import Residuals
 from hippa.solvers.result import Termination
@@ -24,8 +25,11 @@ from hippa.solvers.result import Termination
 MAX_REFINEMENTS = 10
 SETTLED = 0.02  # A cutoff that would change by less than this share stays.
 WIDENING = 4.0  # Of the cutoff. Right rows that the fit has lost sight of may then win it back.
-# The inliers support a fit if they hold this share of each unknown's effect on the residuals.
+# The inliers support a fit if they hold this share of each unknown's effect on the residuals,
 LEAST_SUPPORT = 0.01
+# unless they are almost exact while the outliers are small beside the model's terms, or the model is zero.
+ALMOST_EXACT = 1e-6
+SMALL = 0.1
 
 
 class Candidate(NamedTuple):
@@ -50,7 +54,7 @@ def fit_robust(fitter: Fitter, start: Residuals) -> tuple[Descent, Split]:
         if is_supported(first, split):  # No fit is likelier than an exact one.
             return Descent(fitter.point(first, Bisquare(split.cutoff)), Termination.CONVERGED), split
 
-    candidates = [_refined(fitter, end, degrees) for end in (first, *_other_ends(fitter, start))]
+    candidates = [_refined(fitter, end, degrees) for end in (first, *_other_ends(fitter, start, first))]
     best = min(candidates, key=_surprise)
     wider = _search(fitter, best.residuals, Cauchy(WIDENING * best.split.cutoff))
     best = min(best, _refined(fitter, wider, degrees), key=_surprise)
@@ -58,20 +62,26 @@ def fit_robust(fitter: Fitter, start: Residuals) -> tuple[Descent, Split]:
 
 
 def is_supported(residuals: Residuals, split: Split) -> bool:
-    """False where only outliers respond to some unknown, as when a peak is left out and its tails fitted."""
-    jacobian = residuals.jacobian
-    if not isinstance(jacobian, np.ndarray):
+    """False where a peak is left out and its flat tails are fitted, or where rounded data have ties."""
+    jacobian, is_kept = residuals.jacobian, residuals.norms <= split.cutoff
+    if is_kept.all() or not isinstance(jacobian, np.ndarray):
         return True
-    kept = jacobian[(residuals.norms <= split.cutoff).repeat(residuals.values.shape[1])]
+    outlier, terms = np.median(residuals.norms[~is_kept]), residuals.rounding / residuals.eps
+    is_exact = split.noise.scale <= max(ALMOST_EXACT * outlier, 2 * residuals.least_noise)
+    if is_exact and (outlier < SMALL * terms or terms < split.cutoff):
+        return False
+    kept = jacobian[is_kept.repeat(residuals.values.shape[1])]
     effects = np.sqrt(np.einsum("ij,ij->j", kept, kept) / len(residuals.values))
     return bool((effects >= LEAST_SUPPORT * residuals.column_sizes).all())
 
 
-def _other_ends(fitter: Fitter, start: Residuals) -> Iterator[Residuals]:
+def _other_ends(fitter: Fitter, start: Residuals, first: Residuals) -> Iterator[Residuals]:
     """Plain least squares is the best fit of clean data, and a convex loss is the least easily trapped."""
     yield _search(fitter, start, None)
     for route in routes(start)[1:]:
         yield shrink(fitter, shrink(fitter, start, PseudoHuber(), route), Cauchy(), route)
+    for rows in subsets(first):
+        yield shrink_on(rows, fitter, start, Cauchy(), routes(start)[0])
 
 
 def _search(fitter: Fitter, start: Residuals, loss: Cauchy | Bisquare | None) -> Residuals:

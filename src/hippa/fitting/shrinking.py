@@ -1,11 +1,13 @@
 """A descent under a loss whose scale follows the residuals down, so that it never sees only a few rows."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hippa.fitting.descent import Fitter, Route
 from hippa.fitting.inliers import majority
+from hippa.fitting.subsets import SomeRows
 from hippa.losses import ScaledLoss
 from hippa.problems.residual_objective import ResidualPoint
 from hippa.problems.residuals import Residuals
@@ -22,6 +24,17 @@ def majority_norm(residuals: Residuals) -> float:
     """The norm within which a majority of the rows lie, or their rounding if that is more."""
     index = majority(residuals) - 1
     return max(float(np.partition(residuals.norms, index)[index]), residuals.least_noise)
+
+
+def shrink_on(
+    rows: np.ndarray, fitter: Fitter, start: Residuals, loss: ScaledLoss, route: Route
+) -> Residuals:
+    """`shrink` with only those rows in view. It returns the residuals of them all."""
+    partial_fitter = replace(fitter, function=lambda x: SomeRows(fitter.function(x), rows))
+    end = shrink(partial_fitter, SomeRows(start, rows), loss, route)
+    fitter.evaluations = partial_fitter.evaluations
+    assert isinstance(end, SomeRows)
+    return end.whole if np.isfinite(end.whole.norms @ end.whole.norms + end.whole.rounding) else start
 
 
 def shrink(fitter: Fitter, start: Residuals, loss: ScaledLoss, route: Route) -> Residuals:

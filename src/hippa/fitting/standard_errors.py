@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from hippa.fitting.inliers import Split
+from hippa.losses import ScaledLoss
 from hippa.problems.residual_objective import ResidualObjective, ResidualPoint
 from hippa.problems.residuals import Residuals
 from hippa.solvers.inner.linear_model import FactoredModel
@@ -25,14 +26,18 @@ def standard_errors(point: ResidualPoint, split: Split) -> np.ndarray | None:
         return None
     columns = residuals.values.shape[1]
     # Under a loss with a kink, the few rows that are fitted exactly would otherwise have all the weight.
-    weights = point.weights(floor=split.noise.scale)
+    noise = min(
+        split.noise.scale, objective.loss.scale if isinstance(objective.loss, ScaledLoss) else math.inf
+    )
+    weights = point.weights(floor=noise / 2)
     sizes = np.where(residuals.column_sizes > 0, residuals.column_sizes, 1.0)
     model = FactoredModel(
         residuals.jacobian, np.sqrt(weights).repeat(columns), 1 / sizes, accuracy=residuals.jacobian_accuracy
     )
     variances, rank = model.inverse_gram_diagonal()
     entries = residuals.values.size if objective.is_quadratic else split.inliers * columns
-    slope = entries if objective.is_quadratic else _total_slope(objective, residuals, split)
+    span = BANDWIDTH * noise / math.cbrt(split.inliers)
+    slope = entries if objective.is_quadratic else _total_slope(objective, residuals, span)
     if entries <= rank or slope <= 0:
         return np.full(len(sizes), np.inf)
     squared_pulls = np.square(objective.pulls(residuals.values)).sum() * entries / (entries - rank)
@@ -40,9 +45,8 @@ def standard_errors(point: ResidualPoint, split: Split) -> np.ndarray | None:
     return np.where(np.isinf(variances), np.inf, spread * np.sqrt(variances) / sizes)
 
 
-def _total_slope(objective: ResidualObjective, residuals: Residuals, split: Split) -> float:
+def _total_slope(objective: ResidualObjective, residuals: Residuals, span: float) -> float:
     """The sum of each entry's second derivative of the loss, over a span that is wide enough for a kink."""
-    span = BANDWIDTH * split.noise.scale / math.cbrt(split.inliers)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], residuals.values.shape)
     ahead, behind = (objective.pulls(residuals.values + side * span * signs) for side in (1, -1))
     return float(np.vdot(ahead - behind, signs)) / (2 * span)

@@ -21,7 +21,7 @@ SAME = 1e-4
 NO_THEORY = "The paper proves no constants for a nonlinear problem."
 OTHER_KIND = (
     "The data were made by another kind of map than this problem fits, so rel_error compares their outputs. "
-    "If that is not meant, use the problem's own data, and set only problem.link for another link."
+    "If that is not meant, use the problem's own data, and give both the same link or rank."
 )
 
 

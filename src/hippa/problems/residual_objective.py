@@ -12,11 +12,8 @@ from torch import Tensor
 from hippa.losses import MSE, RadialLoss
 from hippa.problems.base import Point
 from hippa.problems.bounds import Bounds
-from hippa.problems.residuals import Residuals, row_norms
+from hippa.problems.residuals import LEAST_NOISE, Residuals, row_norms
 from hippa.utils.numerics import flat_array, shaped_like
-
-# A row's weight is taken no nearer to zero than this share of the largest residual, so that it stays finite.
-LEAST_NORM = 1e-30
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class ResidualObjective:
         """Of rows with those norms, in the least-squares model of h. None weighs more than at `floor`."""
         if self.loss is None or self.is_quadratic:
             return np.full(len(norms), self.row_share)
-        floor = max(floor, LEAST_NORM * (norms.max() or 1.0))
+        floor = max(floor, LEAST_NOISE)  # At a kink the weight would be infinite.
         return self.row_share * flat_array(self.loss.weight(torch.from_numpy(np.maximum(norms, floor))))
 
     def pulls(self, values: np.ndarray) -> np.ndarray:

@@ -47,12 +47,14 @@ class Residuals(ABC):
         In float64, with one row for each observation.
     eps : float
         The precision in which they were computed.
+    jacobian_accuracy : float
+        The share of each column that may be error, once the Jacobian has been computed.
     """
 
     def __init__(self, x: Tensor, values: np.ndarray, eps: float) -> None:
         self.x, self.position = x, flat_array(x)
         self.values = values.reshape(len(values), -1)
-        self.eps = max(eps, torch.finfo(x.dtype).eps)
+        self.eps = self.jacobian_accuracy = max(eps, torch.finfo(x.dtype).eps)
 
     @abstractmethod
     def differentiate(self) -> Jacobian:
@@ -62,11 +64,6 @@ class Residuals(ABC):
     def jacobian(self) -> Jacobian:
         """That of `differentiate`."""
         return self.differentiate()
-
-    @property
-    def jacobian_accuracy(self) -> float:
-        """The share of each column that may be error."""
-        return self.eps
 
     def pull_back(self, pulls: np.ndarray) -> np.ndarray:
         """The gradient by x of a function whose gradient by the flat residuals is `pulls`."""

@@ -41,8 +41,12 @@ def predicted_breakdown(problem: Problem, clean: np.ndarray, corrupted: np.ndarr
     return {"breakdown_limit": breakdown_limit(loss, clean, corrupted)} if isinstance(loss, SQC) else {}
 
 
-def compare_rates(problem: Problem, solver: Solver, curve: list[dict[str, float]]) -> Findings:
-    """For HiPPA on the radial problem: the rate that the curve shows, and the one that the paper predicts."""
+def compare_rates(
+    problem: Problem, solver: Solver, curve: list[dict[str, float]], *, is_noisy: bool = False
+) -> Findings:
+    """The rate that the curve shows, and for HiPPA on the radial problem the one that the paper predicts."""
+    if isinstance(problem, NonlinearProblem) and not is_noisy:
+        return _nonlinear_rate(problem, solver, curve)
     if not (isinstance(problem, Radial) and isinstance(solver, ProximalPoint)):
         return Findings()
     # The final row repeats the last step if refused ones followed it.
@@ -57,7 +61,7 @@ def compare_rates(problem: Problem, solver: Solver, curve: list[dict[str, float]
     return Findings(metrics, {"observed_rate": rate.kind, "predicted_rate": prediction})
 
 
-def nonlinear_rate(problem: NonlinearProblem, solver: Solver, curve: list[dict[str, float]]) -> Findings:
+def _nonlinear_rate(problem: NonlinearProblem, solver: Solver, curve: list[dict[str, float]]) -> Findings:
     """For a method of outer steps that has found the truth: the rate that its curve shows."""
     if not isinstance(solver, ProximalPoint | IRLS) or not curve[-1].get("rel_error", math.inf) < RECOVERED:
         return Findings()

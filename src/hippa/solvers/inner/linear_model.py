@@ -46,9 +46,9 @@ class LinearModel(ABC):
     def step(self, offsets: np.ndarray, p: float, beta: float) -> np.ndarray:
         """The minimizer for b = `offsets`. With an infinite beta and dependent columns, the shortest one."""
 
-    def has_rank_below(self, count: int) -> bool:
-        """Whether A is known to have fewer independent columns."""
-        return False
+    def rank(self, accuracy: float) -> int:
+        """The most independent columns that A can have, if that share of it is error."""
+        return len(self._column_factors)
 
 
 class FactoredModel(LinearModel):
@@ -78,8 +78,10 @@ class FactoredModel(LinearModel):
         eigenvalues, basis = self._eigenpairs
         return basis @ _in_eigenbasis(gradient @ basis, eigenvalues, p, beta)
 
-    def has_rank_below(self, count: int) -> bool:
-        return self._normal is None and len(self._singular_triples[1]) < count
+    def rank(self, accuracy: float) -> int:
+        if self._normal is not None:
+            return super().rank(accuracy)
+        return _count_above_error(self._singular_triples[1], accuracy)
 
     def inverse_gram_diagonal(self) -> tuple[np.ndarray, int]:
         """That of (A^T A)^-1, with infinity for a column that others can mimic, and the rank of A."""
@@ -111,7 +113,7 @@ class FactoredModel(LinearModel):
         left, values, right, failed = dgesdd(self._matrix, full_matrices=False)
         if failed:  # Rarely, it does not converge. The older method is slower, and does.
             left, values, right = svd(np.nan_to_num(self._matrix), full_matrices=False, lapack_driver="gesvd")
-        rank = np.count_nonzero(values > math.sqrt(len(values)) * self._accuracy * values[0])
+        rank = _count_above_error(values, self._accuracy)
         return left[:, :rank], values[:rank], right[:rank]
 
 
@@ -154,6 +156,13 @@ class IterativeModel(LinearModel):
                 max(gradient @ (gradient - previous), 0) / (previous @ previous) * direction - gradient
             )
         return step
+
+
+def _count_above_error(singular_values: np.ndarray, accuracy: float) -> int:
+    if not len(singular_values):
+        return 0
+    error = math.sqrt(len(singular_values)) * accuracy * singular_values[0]
+    return int(np.count_nonzero(singular_values > error))
 
 
 def _in_eigenbasis(gradient: np.ndarray, eigenvalues: np.ndarray, p: float, beta: float) -> np.ndarray:

@@ -94,7 +94,8 @@ class Linearization:
     @property
     def is_singular(self) -> bool:
         """Whether some direction is known to leave the residuals as they are, to first order."""
-        return self._lacks_column or self._linear_model.has_rank_below(int(self._is_free.sum()))
+        rank = self._linear_model.rank(self.point.residuals.jacobian_accuracy)
+        return self._lacks_column or rank < self._is_free.sum()
 
     def minimum(self, beta: float, correction: np.ndarray | None = None) -> Forecast:
         """Of the model plus the proximal term. `correction` is added to the flat residuals.
@@ -139,5 +140,5 @@ class Linearization:
     def _model_of(self, is_free: np.ndarray) -> LinearModel:
         factors = self._row_factors, is_free / self._scale
         if isinstance(self._jacobian, np.ndarray):
-            return FactoredModel(self._jacobian, *factors, accuracy=self.point.residuals.jacobian_accuracy)
+            return FactoredModel(self._jacobian, *factors, accuracy=self.point.residuals.eps)
         return IterativeModel(self._jacobian, *factors, charge=self._model.charge)
