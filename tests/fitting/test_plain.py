@@ -198,6 +198,16 @@ def test_a_start_at_a_saddle_is_left():
     assert least_squares(lambda x: [x[0] * x[1] - 1, x[0] * x[1] - 3], [0, 0]).x.prod() == pytest.approx(2)
 
 
+def test_a_start_at_a_maximum_is_left():
+    assert abs(least_squares(lambda x: x**2 - 1, [0.0]).x[0]) == pytest.approx(1)
+
+
+def test_a_result_of_zero_brings_no_warning():
+    beacons = torch.randn(20, 2, generator=torch.Generator().manual_seed(0))
+    fit = least_squares(lambda x: (beacons - x).norm(dim=1) - beacons.norm(dim=1), torch.ones(2))
+    assert fit.x.abs().max() < 1e-6
+
+
 def test_a_minimum_where_the_jacobian_vanishes_is_converged():
     fit = least_squares(lambda x: [x[0] ** 2 + 1, x[1] - 2], [3.0, 0.0])
     assert fit.converged

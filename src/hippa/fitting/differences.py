@@ -65,8 +65,10 @@ class Differences:
         error = max((difference.error(noise) for difference in found if difference.change), default=0)
         return columns.T, min(max(ERROR_MARGIN * error, at.eps), at.eps**ACCURACY_POWER)
 
-    def contradict(self, at: Residuals) -> bool:
+    def contradict(self, at: Residuals, start: np.ndarray) -> bool:
         """Whether a difference along one direction shows that the Jacobian there is wrong."""
+        if dnrm2(at.position) < math.sqrt(at.eps) * dnrm2(start):  # A result of zero gives a step no size.
+            return False
         sizes = at.column_sizes
         size = max(at.rounding / at.eps, float(at.norms.mean()))
         lengths = np.divide(size, sizes, out=np.abs(at.position), where=sizes > 0)
@@ -147,4 +149,6 @@ class _Axis:
         change, bend = (
             np.maximum(np.abs(term) - rounding, 0) for term in (step * column, step * curvature * step)
         )
+        if not change.any():  # What is left is rounding.
+            column = np.zeros_like(column)
         return _Difference(column, change=dnrm2(change), bend=dnrm2(bend))

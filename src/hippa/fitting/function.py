@@ -40,7 +40,7 @@ class UsersFunction:
         bounds: Bounds | None,
         each_entry_is_a_row: bool,
     ) -> None:
-        self._fun, self._jac, self._start, self.is_torch = fun, jac, start, is_torch
+        self._fun, self._jac, self.start, self.is_torch = fun, jac, start, is_torch
         self._each_entry_is_a_row = each_entry_is_a_row
         self._has_shape = False
         self.shape: tuple[int, ...] = ()
@@ -51,9 +51,9 @@ class UsersFunction:
             return AutogradResiduals(self._tensor_rows, x)
         return _ArrayResiduals(x, self._array_rows(self._lent(x)), self)
 
-    def at_start(self, start: Tensor) -> Residuals:
+    def at_start(self) -> Residuals:
         """The first residuals. Raises if no step can be taken from them."""
-        residuals = self(start)
+        residuals = self(self.start)
         if len(rows := np.flatnonzero(~np.isfinite(np.square(residuals.norms)))):
             raise InputError(
                 f"At x0, {len(rows)} rows of residuals are NaN, infinite or too large to square, such as "
@@ -70,8 +70,8 @@ class UsersFunction:
 
     def flat_values(self, x: np.ndarray) -> np.ndarray:
         """The flat residuals at a flat x."""
-        shaped = x.reshape(self._start.shape)
-        given = torch.from_numpy(shaped).to(self._start) if self.is_torch else shaped
+        shaped = x.reshape(self.start.shape)
+        given = torch.from_numpy(shaped).to(self.start) if self.is_torch else shaped
         return self._array_rows(given).astype(np.float64).ravel()
 
     @property
@@ -156,7 +156,7 @@ class UsersFunction:
             raise InputError(f"jac must return real numbers, and returned {given.dtype}.")
         if isinstance(given, np.ndarray):
             is_vector = given.ndim < 2 and 1 in shape and given.size == max(shape)
-            if is_vector or given.shape in (shape, (*self.shape, *self._start.shape)):
+            if is_vector or given.shape in (shape, (*self.shape, *self.start.shape)):
                 return given.astype(np.float64).reshape(shape)  # A copy, since jac may reuse its buffer.
         elif given.shape == shape:
             return given.tocsr(copy=True) if issparse(given) else given

@@ -21,6 +21,7 @@ from hippa.fitting.standard_errors import standard_errors
 from hippa.fitting.verdict import doubts, verdict
 from hippa.losses import RadialLoss
 from hippa.problems.bounds import Bounds
+from hippa.problems.residuals import Residuals
 from hippa.solvers.minimize import as_start
 from hippa.utils.torch_state import plain_torch
 
@@ -103,7 +104,7 @@ def least_squares(
             max_evals=check_integer("max_evals", max_evals),
             evaluations=1,
         )
-        descent, split = _fit(fitter, function, start, loss)
+        descent, split = _fit(fitter, function.at_start(), loss)
         for doubt in doubts(function, descent.point.residuals, split if isinstance(loss, str) else None):
             warnings.warn(doubt, stacklevel=2)
         return _result(descent, split, function, evaluations=fitter.evaluations, began=began)
@@ -146,8 +147,7 @@ def _tolerance(given: float | None, start: Tensor) -> float:
     return max(TOLERANCE, torch.finfo(start.dtype).eps) if given is None else check_range("tolerance", given)
 
 
-def _fit(fitter: Fitter, function: UsersFunction, start: Tensor, loss: Any) -> tuple[Descent, Split]:
-    first = function.at_start(start)
+def _fit(fitter: Fitter, first: Residuals, loss: Any) -> tuple[Descent, Split]:
     if isinstance(loss, str):
         return fit_robust(fitter, first)
     descent = fit_given_loss(fitter, first, deepcopy(loss))  # It may anneal, and it is the user's.

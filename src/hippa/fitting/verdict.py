@@ -11,6 +11,7 @@ from hippa.fitting.robust import is_supported
 from hippa.problems.residual_objective import ResidualPoint
 from hippa.problems.residuals import Residuals
 from hippa.solvers.result import MESSAGES, Termination
+from hippa.utils.numerics import flat_array
 
 DROWNED_SHARE = 0.01  # Of a typical row's loss, that the rounding of the largest may hide.
 
@@ -53,7 +54,7 @@ def verdict(descent: Descent, standard_errors: np.ndarray | None) -> tuple[Termi
 
 def doubts(function: UsersFunction, end: Residuals, robust_split: Split | None) -> Iterator[str]:
     """The warnings that the fit deserves."""
-    if not function.takes_differences and function.differences.contradict(end):
+    if not function.takes_differences and function.differences.contradict(end, flat_array(function.start)):
         yield WRONG_JACOBIAN
     if robust_split is not None and not is_supported(end, robust_split):
         yield UNSUPPORTED
