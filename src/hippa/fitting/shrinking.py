@@ -1,5 +1,6 @@
 """A descent under a loss whose scale follows the residuals down, so that it never sees only a few rows."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -40,6 +41,8 @@ def shrink_on(
 def shrink(fitter: Fitter, start: Residuals, loss: ScaledLoss, route: Route) -> Residuals:
     """Where it ends. After each step the loss's scale falls to the `majority_norm`."""
     loss.scale = majority_norm(start)
+    route = copy(route)
+    route.extrapolate = False  # Each step has another loss, so the last one says little of the next.
     steps = partial(_steps, fitter.solver(route), loss=loss)
     return fitter.follow(steps, fitter.point(start, loss)).point.residuals
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ class AutogradResiduals(Residuals):
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
+        self._matrix: np.ndarray | None = None
         self._variable = x.clone().requires_grad_()
         with torch.enable_grad():
             output = function(self._variable.clone())  # A copy, which the function may change in place.
@@ -37,13 +38,20 @@ class AutogradResiduals(Residuals):
         super().__init__(x, flat_array(output).reshape(len(output), -1).copy(), torch.finfo(output.dtype).eps)
 
     def pull_back(self, pulls: np.ndarray) -> np.ndarray:
+        if self._matrix is not None:
+            return pulls.ravel() @ self._matrix
         return flat_array(self._backward(torch.from_numpy(pulls.ravel()).to(self._output)))
 
     def differentiate(self) -> Jacobian:
         shape = self.values.size, self.position.size
         if suits_a_matrix(*shape):
-            return self._by_columns() if self._has_forward_products() else self._by_rows()
-        if not self._has_forward_products():
+            matrix = None
+            with suppress(RuntimeError, NotImplementedError):
+                matrix = self._by_columns()
+            is_right = matrix is not None and self._agrees_with_backward(matrix.__matmul__)
+            self._matrix = matrix if is_right else self._by_rows()
+            return self._matrix
+        if not self._agrees_with_backward(self._times):
             raise InputError(
                 "This problem is too large for a whole Jacobian, and its products need a function that "
                 "autograd can differentiate twice. Rewrite the operation that it cannot, or give jac."
@@ -78,16 +86,15 @@ class AutogradResiduals(Residuals):
     def _times(self, step: np.ndarray) -> np.ndarray:
         return flat_array(self._forward(torch.from_numpy(step.ravel())))
 
-    def _has_forward_products(self) -> bool:
+    def _agrees_with_backward(self, times: Callable[[np.ndarray], np.ndarray]) -> bool:
         """An operation with no second derivative either raises, or silently drops out of J v."""
-        rng = np.random.default_rng(0)
-        pulls = rng.normal(size=self.values.size)
+        pulls = _probe(self.values.size)
         pulled = self.pull_back(pulls)
         if not np.isfinite(pulled).all():
             return True  # The Jacobian will have NaN either way.
         step = 1 / np.where(pulled == 0, 1, pulled)  # So that each unknown counts alike, whatever its units.
         with suppress(RuntimeError, NotImplementedError):
-            terms = pulls * self._times(step)
+            terms = pulls * times(step)
             return bool(abs(terms.sum() - pulled @ step) <= self.eps**AGREEMENT_POWER * np.abs(terms).sum())
         return False
 
@@ -105,3 +112,8 @@ class AutogradResiduals(Residuals):
     def _by_rows(self) -> np.ndarray:
         entries = np.arange(self.values.size)
         return np.stack([self.pull_back((entries == entry).astype(np.float64)) for entry in entries])
+
+
+@lru_cache(maxsize=1)
+def _probe(size: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=size)
