@@ -23,14 +23,16 @@ from hippa.utils.paths import CHECKOUT, CONFIGS
 from hippa.utils.trees import flatten
 from processes import BIN
 
-OPTION_FILES = [path for path in CONFIGS.rglob("*.yaml") if "hydra" not in path.relative_to(CONFIGS).parts]
+OPTION_FILES = [
+    path for path in CONFIGS.rglob("*.yaml") if not {"hydra", "shared"} & set(path.relative_to(CONFIGS).parts)
+]
 
 
 def blocks(page, language):
     return re.findall(rf"```(?:{language})\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/theory.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/fitting.md", "docs/theory.md"])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
@@ -72,11 +74,13 @@ def test_the_tutorials_own_loss_is_as_good_as_it_says(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_parts_from_outside_the_checkout(tmp_path, store):
     write_files_of("docs/extending.md", tmp_path)
+    shown = ""
     for command in blocks("docs/extending.md", "sh"):
         program, *arguments = command.split()
-        shown = subprocess.check_output([BIN / program, *arguments], text=True)
+        shown += subprocess.check_output([BIN / program, *arguments], text=True)
     runs = read_runs(Store(), None)[1]
-    assert len(runs) == 6
+    assert len(runs) == 7
+    assert runs[-1].metrics["test_r2"] > 0.9999
     assert all(run.metrics["test_r2"] > 0.7 for run in runs)
     assert sum(0 < run.metrics.get("median_error", 0) < 1 for run in runs) == 2
     assert "median_error" in shown
@@ -100,6 +104,12 @@ def test_the_parts_that_development_adds_pass_the_checks(tmp_path, store):
 
 def test_the_torch_loop_example_ignores_its_wrong_pairs():
     assert runpy.run_path(CHECKOUT / "examples/torch_loop.py")["main"]() < 0.05
+
+
+def test_the_curve_example_finds_its_wave():
+    example = runpy.run_path(CHECKOUT / "examples/curve_through_outliers.py")
+    fit = example["main"]("curve.png")
+    assert (np.abs(fit.x - example["TRUTH"]) < 3 * fit.standard_errors).all()
 
 
 @pytest.mark.slow

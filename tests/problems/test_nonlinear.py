@@ -112,6 +112,13 @@ def test_a_sweep_over_problems_takes_a_fixed_condition_and_start(store):
     assert main(["train", "-m", "hydra/launcher=basic", *given]) == 0
 
 
+@pytest.mark.parametrize("start", ["null", "0.5"])
+def test_a_planted_start_replaces_the_problems_own_with_no_warning(trial, start):
+    run = trial(*SMALL["glm"], f"data.start_error={start}")
+    assert (run.task.error(run.task.start) == pytest.approx(0.5)) == (start == "0.5")
+    assert not run.warnings(["data.start_error"])
+
+
 def test_data_of_another_kind_are_judged_by_their_outputs_with_a_warning(trial):
     run = trial(*SMALL["glm"], "data.link=logistic", "problem.link=relu", "optimizer.max_steps=5")
     result, observer = run.run()

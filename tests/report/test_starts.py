@@ -1,6 +1,6 @@
 from hippa.launch.study_grid import wanted_jobs
 from hippa.report import style
-from hippa.report.starts import start_curves, start_tables
+from hippa.report.starts import SHIFT, start_curves, start_tables
 from hippa.report.study import Study
 from hippa.tracking.reader import StoredRun
 
@@ -35,7 +35,7 @@ def test_the_tables_count_failures_as_misses_and_take_the_median_order():
 def test_the_figure_draws_the_same_shares():
     (picture,) = start_curves(STUDY, style.looks(["near", "lost"]))
     lines = {line.get_label(): line.get_xydata().tolist() for line in picture.figure.axes[0].lines}
-    assert lines == {"lost": [[2, 0], [10, 0]], "near": [[2, 1], [10, 0.5]]}
+    assert lines == {"lost": [[2, 0], [10, 0]], "near": [[2, 1 - SHIFT / 2], [10, 0.5 - SHIFT / 2]]}
 
 
 def test_an_oracle_is_named_as_one():

@@ -140,8 +140,8 @@ class Trial:
         if self.data.has_planted_start:
             unused["data.start_scale"] = "data.start_error is given"
         if not self.task.uses_data_start:
-            for key in ("data.start_scale", "data.start_error"):
-                unused[key] = "the model, the problem or the weighting has a start of its own"
+            key = "data.start_error" if self.data.has_planted_start else "data.start_scale"
+            unused[key] = "the model, the problem or the weighting has a start of its own"
         if self.data.truth is None and self.settings.stop.rel_error is not None:
             unused["stop.rel_error"] = "the true map is unknown, as on real data"
         return unused

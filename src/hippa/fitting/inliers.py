@@ -15,7 +15,7 @@ from hippa.utils.noise import Noise
 
 # An outlier's norm is taken to be of any size within this many factors of e, with each factor as likely.
 OUTLIER_RANGE = 20.0
-# Beyond this many, they have shown their own range, though it is taken to be one such factor at least.
+# After this many outliers, the range that they span stands in for that one. It is at least one such factor.
 FIRST_OUTLIERS = 4
 
 

@@ -54,7 +54,8 @@ def fit_robust(fitter: Fitter, start: Residuals) -> tuple[Descent, Split]:
         if is_supported(first, split):  # No fit is likelier than an exact one.
             return Descent(fitter.point(first, Bisquare(split.cutoff)), Termination.CONVERGED), split
 
-    candidates = [_refined(fitter, end, degrees) for end in (first, *_other_ends(fitter, start, first))]
+    # One at a time, since each holds a Jacobian.
+    candidates = (_refined(fitter, end, degrees) for end in _ends(fitter, start, first))
     best = min(candidates, key=_surprise)
     wider = _search(fitter, best.residuals, Cauchy(WIDENING * best.split.cutoff))
     best = min(best, _refined(fitter, wider, degrees), key=_surprise)
@@ -75,8 +76,9 @@ def is_supported(residuals: Residuals, split: Split) -> bool:
     return bool((effects >= LEAST_SUPPORT * residuals.column_sizes).all())
 
 
-def _other_ends(fitter: Fitter, start: Residuals, first: Residuals) -> Iterator[Residuals]:
+def _ends(fitter: Fitter, start: Residuals, first: Residuals) -> Iterator[Residuals]:
     """Plain least squares is the best fit of clean data, and a convex loss is the least easily trapped."""
+    yield first
     yield _search(fitter, start, None)
     for route in routes(start)[1:]:
         yield shrink(fitter, shrink(fitter, start, PseudoHuber(), route), Cauchy(), route)

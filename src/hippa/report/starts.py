@@ -7,11 +7,13 @@ from statistics import median
 from hippa.metrics import COSTS, RECOVERED
 from hippa.report.study import Cell, Study, grouped
 from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, some_panels
+from hippa.report.style import looks as looks_of
 from hippa.report.table import Entry, Table
 
 START = "data.start_error"
 TARGET = "stop.rel_error"
 MAX_START_PANELS = 8
+SHIFT = 0.1  # The lines are spread over this height.
 RECOVERY_NOTE = f"A run has found the truth if its relative error ends below {RECOVERED:g}."
 
 
@@ -42,17 +44,21 @@ def start_curves(study: Study, looks: Looks) -> Iterator[Picture]:
     panels = grouped(cells, lambda cell: cell.label(conditions))
     titles, left_out = some_panels(sorted(panels), most=MAX_START_PANELS)
     figure, axes = grid(titles)
+    styles = looks_of(cell.label(["optimizer"]) for cell in cells)
+    # Most shares are 0 or 1, so the lines would hide each other.
+    shifts = {method: -SHIFT * index / len(styles) for index, method in enumerate(styles)}
     for title, panel in zip(titles, axes, strict=True):
         for method, members in grouped(panels[title], lambda cell: cell.label(["optimizer"])).items():
             members.sort(key=lambda cell: float(cell.setting[START]))
             distances = [float(cell.setting[START]) for cell in members]
-            shares = [_recovered(cell) / len(cell.runs) for cell in members]
-            panel.semilogx(distances, shares, **{**looks[study.method(members[0])], "label": method})
+            shares = [_recovered(cell) / len(cell.runs) + shifts[method] for cell in members]
+            panel.semilogx(distances, shares, **styles[method])
         panel.set(
-            xlabel="relative error of the start", ylabel="share that found the truth", ylim=(-0.05, 1.05)
+            xlabel="relative error of the start", ylabel="share that found the truth", ylim=(-0.15, 1.05)
         )
     add_legend(figure)
-    yield Picture("starts", f"How far away the start may be. {RECOVERY_NOTE}{left_out}", figure)
+    caption = f"How far away the start may be. {RECOVERY_NOTE} The lines are shifted apart.{left_out}"
+    yield Picture("starts", caption, figure)
 
 
 def _planted(study: Study) -> list[Cell]:
