@@ -106,6 +106,7 @@ def test_the_torch_loop_example_ignores_its_wrong_pairs():
     assert runpy.run_path(CHECKOUT / "examples/torch_loop.py")["main"]() < 0.05
 
 
+@pytest.mark.slow
 def test_the_curve_example_finds_its_wave():
     example = runpy.run_path(CHECKOUT / "examples/curve_through_outliers.py")
     fit = example["main"]("curve.png")

@@ -87,6 +87,7 @@ def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
         assert len(Image.open(tmp_path / f"{name}-{file}").getcolors(2**24)) > 100
 
 
+@pytest.mark.slow
 def test_a_study_looks_up_each_cases_winner_and_a_report_makes_no_axis_of_it():
     given = "experiment=nonlinear", "optimizer=adam", "problem=glm", "loss=mse", "data.condition=1"
     configs = [config_of(*given, f"study.lookup.link={link}") for link in ("leaky_relu", "logistic")]

@@ -249,6 +249,7 @@ def test_the_users_arrays_stay_theirs_and_the_result_holds_no_function():
     assert start.tolist() == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_large_problem_needs_no_matrix():
     count = 50_000  # Its Jacobian would fill 40 GB.
     truth = torch.rand(count, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

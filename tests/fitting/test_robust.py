@@ -148,6 +148,7 @@ def test_a_given_loss_has_scipys_minimum(loss, name):
         losses.SQC(0.1, 0),
     ],
 )
+@pytest.mark.slow
 def test_a_loss_that_sees_nothing_at_the_start_still_fits(loss):
     data = decay(wrong_share=0.2)
     fit = least_squares(data.fun, [20, 0.1, 9], data.jac, loss)

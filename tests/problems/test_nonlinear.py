@@ -89,6 +89,7 @@ def test_huge_outliers_do_not_spoil_the_start(trial, problem):
 
 @pytest.mark.parametrize("problem", SMALL)
 @pytest.mark.parametrize("corruption", ["second_map", "gaussian", "shuffle"])
+@pytest.mark.slow
 def test_the_truth_is_found_under_other_corruptions(trial, problem, corruption):
     run = trial(*SMALL[problem], f"corruption={corruption}")
     clean = run.data.train
@@ -139,6 +140,7 @@ def test_the_commonest_slip_in_ones_own_residuals_gets_a_message():
         Slip(np.ones((4, 2)), np.ones((4, 1)), MSE()).evaluate(torch.ones(2).double())
 
 
+@pytest.mark.slow
 def test_a_constant_beta_shows_the_papers_rates(trial):
     given = *SMALL["phase_retrieval"], "loss=mse", "corruption=none", "dtype=float64", "stop.rel_error=null"
     rates = {}
