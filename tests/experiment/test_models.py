@@ -64,7 +64,11 @@ def test_the_gradient_is_autograds_in_blocks_and_with_weights(monkeypatch):
 @pytest.mark.parametrize(
     "choice",
     [f"loss={name}" for name in options("loss") if name != "none"]
-    + [f"optimizer={name}" for name in options("optimizer") if name != "irls"]
+    + [
+        f"optimizer={name}"
+        for name in options("optimizer")
+        if not name.startswith(("irls", "gauss_newton", "polyak"))
+    ]
     + [f"corruption={name}" for name in options("corruption")]
     + ["weighting=agreement", "dtype=float64", "optimizer=adam batch_size=32 loss=welsch_annealed"],
 )
@@ -84,6 +88,8 @@ def test_a_network_learns_with_each_part_and_comes_back_from_its_file(curved, ch
     ("overrides", "message"),
     [
         ("model=mlp optimizer=irls", "majorizer"),
+        ("model=mlp optimizer=gauss_newton_p3", "no residuals to linearize"),
+        ("model=mlp optimizer=polyak", "needs the least value"),
         ("model=mlp optimizer/inner=reweighted", "majorizer"),
         ("model=mlp problem=stitching", "needs problem=distillation"),
         ("model=mlp problem.intercept=false", "no effect"),
