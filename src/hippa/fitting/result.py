@@ -32,7 +32,7 @@ class FitResult:
     message : str
         The same in words, with what to do about it.
     grad_evals : float
-        Each call of `fun` at a new point counts as one evaluation, and so does each Jacobian.
+        Each trial point counts as one evaluation, and so does each Jacobian, however many calls it takes.
     seconds : float
     """
 

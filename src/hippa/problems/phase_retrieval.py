@@ -53,5 +53,8 @@ class PhaseRetrieval(NonlinearProblem):
         """Up to sign."""
         return min(norm(x - true_x), norm(x + true_x)) / norm(true_x)
 
+    def pack(self, parameters: Tensor) -> Tensor | None:
+        return parameters.flatten() if parameters.numel() == self.source.shape[1] else None
+
     def to_map(self, x: Tensor) -> LinkedMap:
         return LinkedMap(x[None].numpy(force=True), x.new_zeros(1).numpy(force=True), link="square")

@@ -31,16 +31,8 @@ MAX_CG_STEPS = 500
 class LinearModel(ABC):
     """A = diag(`row_factors`) J diag(`column_factors`). A column with the factor 0 takes no step."""
 
-    def __init__(self, jacobian: Jacobian, row_factors: np.ndarray, column_factors: np.ndarray) -> None:
-        self._jacobian, self._row_factors, self._column_factors = jacobian, row_factors, column_factors
-
-    def times(self, step: np.ndarray) -> np.ndarray:
-        """A z."""
-        return self._row_factors * (self._jacobian @ (self._column_factors * step))
-
-    def transposed_times(self, offsets: np.ndarray) -> np.ndarray:
-        """A^T b."""
-        return self._column_factors * (self._jacobian.T @ (self._row_factors * offsets))
+    def __init__(self, column_factors: np.ndarray) -> None:
+        self._column_factors = column_factors
 
     @abstractmethod
     def step(self, offsets: np.ndarray, p: float, beta: float) -> np.ndarray:
@@ -57,7 +49,7 @@ class FactoredModel(LinearModel):
     def __init__(
         self, jacobian: np.ndarray, row_factors: np.ndarray, column_factors: np.ndarray, accuracy: float
     ) -> None:
-        super().__init__(jacobian, row_factors, column_factors)
+        super().__init__(column_factors)
         self._matrix = jacobian * row_factors[:, None]
         self._matrix *= column_factors
         self._accuracy = accuracy
@@ -134,8 +126,16 @@ class IterativeModel(LinearModel):
         column_factors: np.ndarray,
         charge: Callable[[float], None],
     ) -> None:
-        super().__init__(jacobian, row_factors, column_factors)
-        self._charge = charge
+        super().__init__(column_factors)
+        self._jacobian, self._row_factors, self._charge = jacobian, row_factors, charge
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """A z."""
+        return self._row_factors * (self._jacobian @ (self._column_factors * step))
+
+    def transposed_times(self, offsets: np.ndarray) -> np.ndarray:
+        """A^T b."""
+        return self._column_factors * (self._jacobian.T @ (self._row_factors * offsets))
 
     def step(self, offsets: np.ndarray, p: float, beta: float) -> np.ndarray:
         gradient = self.transposed_times(offsets)
