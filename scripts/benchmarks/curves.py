@@ -32,6 +32,7 @@ class Curve:
     measured: np.ndarray
     starts: np.ndarray
     best: np.ndarray
+    least: float  # The sum of squares there. NIST's rounded parameters may give far more than it certifies.
     standard_errors: np.ndarray | None = None
 
     def fun(self, x: np.ndarray) -> np.ndarray:
@@ -42,13 +43,14 @@ class Curve:
 
 
 def nist_curves(path: str) -> list[Curve]:
-    """From JSON with `model`, `x`, `y`, `starts`, `certified` and `certified_std` for each problem."""
+    """From JSON that has, for each problem, the keys that are read here."""
     return [
         Curve(
             *_compiled(entry["model"], len(entry["certified"]), entry["x"], entry.get("x2", 0)),
             measured=np.array(entry["y"]),
             starts=np.array(entry["starts"]),
             best=np.array(entry["certified"]),
+            least=entry["residual_sum_of_squares"],
             standard_errors=np.array(entry["certified_std"]),
         )
         for entry in json.loads(Path(path).read_text()).values()
@@ -65,8 +67,9 @@ def _generated(
 ) -> Curve:
     predict, jac = _compiled(model, len(truth), np.linspace(*span, 40), 0)
     measured = predict(truth) + noise * rng.normal(size=40)
-    best = scipy.optimize.least_squares(lambda x: predict(x) - measured, truth, jac, **TIGHT).x
-    return Curve(predict, jac, measured, starts=truth * rng.lognormal(0, 0.5, (2, len(truth))), best=best)
+    best = scipy.optimize.least_squares(lambda x: predict(x) - measured, truth, jac, **TIGHT)
+    starts = truth * rng.lognormal(0, 0.5, (2, len(truth)))
+    return Curve(predict, jac, measured, starts=starts, best=best.x, least=2 * best.cost)
 
 
 def _compiled(model: str, unknowns: int, x: Any, x2: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:

@@ -26,6 +26,7 @@ SCIPY_LOSSES = ("soft_l1", "huber", "cauchy", "arctan")
 WRONG_SHARE = 0.2
 CLEAN_DRAWS = 10  # For each curve and seed.
 TARGET = 1e-6
+ROUNDING = 1e-27  # Of Lanczos1's sum of squares, which is 1.4e-25.
 
 Method = Callable[[Curve, np.ndarray], np.ndarray]
 
@@ -49,7 +50,7 @@ def without_proximal_term(curve: Curve, start: np.ndarray) -> np.ndarray:
 
 def is_solved(curve: Curve, x: np.ndarray) -> bool:
     """Six digits of the sum of squares. Terms that swap places leave it as it is."""
-    return curve.squares(x) <= (1 + 1e-6) * curve.squares(curve.best)
+    return curve.squares(x) <= (1 + 1e-6) * curve.least + ROUNDING
 
 
 def fastest(work: Callable[[], object]) -> float:
@@ -94,7 +95,7 @@ def plain_fits(curves: list[Curve]) -> Iterator[str]:
 
 
 def noise_of(curve: Curve) -> float:
-    return (curve.squares(curve.best) / (len(curve.measured) - len(curve.best))) ** 0.5
+    return (curve.least / (len(curve.measured) - len(curve.best))) ** 0.5
 
 
 def recoveries(curves: list[Curve], seeds: int) -> Iterator[str]:
