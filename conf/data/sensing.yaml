@@ -11,3 +11,4 @@ data:
   noise: null  # standard deviation of the noise on each measurement; null: none
   condition: null  # the true matrix's largest singular value over its smallest; null: that of Gaussian factors
   start_error: null  # start at this relative error; null: the problem's own start, which never sees the truth
+  val_share: null  # the share of the training pairs that is set aside for tuning; null: none

@@ -12,3 +12,4 @@ data:
   noise: null  # standard deviation of the noise on each entry of the targets; null: none
   condition: null  # the sources' spread along their first principal axis, over that along their last; null: 1
   start_error: null  # start at this relative error; null: at a random map
+  val_share: null  # the share of the training pairs that is set aside for tuning; null: none

@@ -5,6 +5,9 @@ tracking:
 
 study:
   candidate: 0
+  only:
+    optimizer:
+      irls: {study.candidate: 0}
   presets:
     optimizer:
       hippa: [{p: 2.0, beta_growth: 2.0}, {p: 2.0, beta_growth: 10.0}, {p: 2.0, beta_growth: 100.0},
@@ -36,5 +39,5 @@ hydra:
   sweeper:
     params:
       seed: 1000,1001
-      optimizer: hippa,lbfgs,subgd_geometric,adam_cosine,hippa_p1_5,hippa_p2,hippa_p3,adam,subgd
+      optimizer: hippa,irls,lbfgs,subgd_geometric,adam_cosine,hippa_p1_5,hippa_p2,hippa_p3,adam,subgd
       study.candidate: range(8)

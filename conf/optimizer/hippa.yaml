@@ -10,5 +10,6 @@ beta_growth: 10.0
 beta_adaptive: false  # true: a hard step divides beta by beta_growth
 beta_min: null
 beta_max: null
+schedule: null  # with batch_size. cosine: the steps shrink to zero as they, or stop.max_seconds, run out
 max_steps: 500
 tolerance: null  # relative change at which to stop; null: the dtype's precision

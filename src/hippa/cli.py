@@ -66,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     _rerun_arguments(command("rerun", "repeat a run as a new one"))
     _ui_arguments(command("ui", "browse the runs in MLflow"))
     _report_arguments(command("report", "build tables and figures from the runs"))
+    _select_arguments(command("select", "take each method's best setting, to confirm on new seeds"))
     _align_arguments(command("align", "fit a map between two sets of vectors, and list the bad pairs"))
     _apply_arguments(command("apply", "map new vectors with an adapter"))
     _evaluate_arguments(command("evaluate", "tell whether search gets better or worse with an adapter"))
@@ -97,6 +98,20 @@ def _report_arguments(parser: argparse.ArgumentParser) -> None:
         "--experiment", nargs="+", action="extend", metavar="NAME", help="default: that of the newest run"
     )
     parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
+    _add_store(parser)
+
+
+def _select_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--experiment", required=True, metavar="NAME", help="the tuning runs")
+    parser.add_argument("--by", required=True, metavar="METRIC", help="such as val_top1 or val_median_error")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="it writes DIR/experiment/selected.yaml"
+    )
+    parser.add_argument(
+        "--best", choices=["highest", "lowest"], help="which value wins; default: as the metric says"
+    )
+    parser.add_argument("--name", help="of the study's file and of its experiment; default: selected")
+    parser.add_argument("--seeds", help="the study's, as in 'range(10,20)'; default: ten after the tuning's")
     _add_store(parser)
 
 

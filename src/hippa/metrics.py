@@ -63,6 +63,12 @@ class Fit:
         """The prediction less the clean targets."""
         return self.prediction - self.target
 
+    @cached_property
+    def validation_prediction(self) -> np.ndarray:
+        """The map's output for the sources of `data.validation`."""
+        assert self.data.validation is not None
+        return self.map(self.data.validation.source)
+
     def clean_objective(self) -> float:
         """The run's own objective, on the clean pairs."""
         return self._objective(self.residuals)
@@ -111,6 +117,13 @@ class OnHeldOutPairs(Metric, ABC):
 
     def applies_to(self, data: "Dataset") -> bool:
         return data.truth is None and data.test is not None
+
+
+class OnValidation(Metric, ABC):
+    """A metric for tuning. It knows nothing that a user with corrupted pairs would not know."""
+
+    def applies_to(self, data: "Dataset") -> bool:
+        return data.validation is not None
 
 
 class RelativeError(AgainstTruth):
@@ -180,6 +193,9 @@ class Top1(OnHeldOutPairs):
     higher_is_better = True
     console_format = ".3f"
 
+    def applies_to(self, data: "Dataset") -> bool:
+        return super().applies_to(data) and _has_directions(data)
+
     def measure(self, fit: Fit) -> float:
         return top1(fit.prediction, fit.target)
 
@@ -207,10 +223,43 @@ class HeldOutError(OnHeldOutPairs):
         return max(1 - r_squared(fit.prediction, fit.target), 0) ** 0.5
 
 
+class ValidationTop1(OnValidation):
+    """Top-1 retrieval on the validation pairs. No map retrieves the wrong ones, so they lower its ceiling."""
+
+    name = "val_top1"
+    label = "top-1 retrieval on the validation pairs"
+    higher_is_better = True
+    console_format = ".3f"
+
+    def applies_to(self, data: "Dataset") -> bool:
+        return super().applies_to(data) and _has_directions(data)
+
+    def measure(self, fit: Fit) -> float:
+        assert fit.data.validation is not None
+        return top1(fit.validation_prediction, fit.data.validation.target)
+
+
+class ValidationMedianError(OnValidation):
+    """The median norm of the validation pairs' residuals. It is a right pair's while most are right."""
+
+    name = "val_median_error"
+    label = "median error on the validation pairs"
+
+    def measure(self, fit: Fit) -> float:
+        assert fit.data.validation is not None
+        residuals = fit.validation_prediction - fit.data.validation.target
+        return float(np.median(np.linalg.norm(residuals, axis=1)))
+
+
 def built_in_metrics() -> list[Metric]:
     """One of each metric that this file defines, in the order in which tables show them."""
     classes = [value for value in globals().values() if isinstance(value, type) and issubclass(value, Metric)]
     return [metric() for metric in classes if not metric.__abstractmethods__]  # type: ignore[abstract]
+
+
+def _has_directions(data: "Dataset") -> bool:
+    """A cosine of single numbers is only their sign."""
+    return data.train.target.shape[1] > 1
 
 
 def _norm(array: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from hippa.data.pairs import Pairs
 from hippa.errors import InputError, check_integer
+from hippa.utils.blocks import column_moments
 
 # Even between narrow sides, a hidden layer needs this many units to bend.
 MIN_WIDTH = 64
@@ -41,8 +42,8 @@ class Standardized(nn.Module):
         for side, width in (("source", source_dim), ("target", target_dim)):
             mean, scale = torch.zeros(width), torch.ones(())
             if pairs is not None:
-                values = getattr(pairs, side).astype(float)
-                mean, scale = torch.tensor(values.mean(0)), torch.tensor(values.var(0).mean() ** 0.5 or 1.0)
+                means, variances = column_moments(getattr(pairs, side))
+                mean, scale = torch.tensor(means), torch.tensor(variances.mean() ** 0.5 or 1.0)
             self.register_buffer(f"{side}_mean", mean)
             self.register_buffer(f"{side}_scale", scale)
 

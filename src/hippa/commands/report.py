@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from hippa.report.page import write_report
+from hippa.report.ranking import rankings
 from hippa.report.study import Study
 from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
@@ -16,5 +17,7 @@ def run(args: Namespace) -> int:
     for study in studies:
         missing = sum(stored.status != "FINISHED" for stored in study.runs)
         print(f"{study.name}: {len(study.runs)} runs, of which {missing} failed or did not finish")
+        for ranking in rankings(study):
+            print(f"{ranking.answer} {ranking.caution}".strip())
     print(f"Report: {page.resolve().as_uri()}")
     return 0

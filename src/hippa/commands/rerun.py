@@ -4,9 +4,6 @@ import os
 from argparse import Namespace
 from contextlib import chdir
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from hippa.errors import InputError
 from hippa.experiment import saved_config
@@ -14,7 +11,7 @@ from hippa.launch.arguments import Arguments
 from hippa.launch.sweep import Sweep
 from hippa.launch.train import run_app
 from hippa.tracking.reader import read_config
-from hippa.tracking.record import OWN_TAGS, Record
+from hippa.tracking.record import OWN_TAGS
 from hippa.tracking.store import Store
 from hippa.utils.passwords import lost_password
 from hippa.utils.trees import flatten
@@ -24,7 +21,7 @@ def run(args: Namespace) -> int:
     """Repeat the run in its own experiment, and return the exit code."""
     store = Store(args.tracking_uri)
     original, text = read_config(store, args.run_id)
-    values = _settings_as_given(original, text)
+    values = saved_config.values_as_given(original, text)
     if command := values.get("hippa_command") or ("orthogonal" in values and "align"):
         raise InputError(f"`hippa {command}` made that run. Repeat it with the command in its description.")
     if hidden := [key for key, value in flatten(values) if lost_password(value, key)]:
@@ -50,26 +47,9 @@ def run(args: Namespace) -> int:
     directory = original.tags.get("working_dir", "")
     with chdir(directory if os.path.isdir(directory) else "."):
         sweep = Sweep(
-            args.command_line, saved_choices=_choices(original, values), tags=tags, original=original
+            args.command_line,
+            saved_choices=saved_config.choices_of(original, values),
+            tags=tags,
+            original=original,
         )
         return run_app(arguments, sweep, threads=threads)
-
-
-def _settings_as_given(original: Record, text: str) -> dict[str, Any]:
-    """config.yaml also has the values that the data decided. The new run decides those again."""
-    try:
-        values = yaml.safe_load(text)
-        for key in filter(None, original.tags.get("derived_params", "").split(",")):
-            group, option = key.split(".")
-            if option in values[group]:
-                values[group][option] = None
-        return dict(values)
-    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
-        raise InputError("That run's config.yaml is damaged, or is not ours. Choose another run.") from error
-
-
-def _choices(original: Record, values: dict[str, Any]) -> dict[str, str]:
-    """The params that name a group's option are those that are no value of the config."""
-    groups = {key.rpartition(".")[0] for key, _ in flatten(values) if key.endswith("._target_")}
-    groups |= {key for key, value in values.items() if value == {}} | {"experiment"}
-    return {key: value for key, value in original.params.items() if key in groups}

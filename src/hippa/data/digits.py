@@ -2,17 +2,13 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from zipfile import BadZipFile
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from hippa.data.cache import Arrays, cached
 from hippa.data.pairs import Dataset, Head, Pairs, hold_out
-from hippa.utils.atomic import atomic_path
-from hippa.utils.paths import cache_folder
 
 IMAGES = 1797  # In scikit-learn's digits.
 BRIGHTEST = 16  # Their largest pixel value.
@@ -25,7 +21,6 @@ EPOCHS = 40
 # A change to the networks needs new names.
 CACHE_NAME = "digits-v2.npz"
 TEACHER_CACHE_NAME = "digits-teacher-v1-{}.npz"
-Arrays = dict[str, np.ndarray]
 
 
 def digits(rng: np.random.Generator, test_share: float = 0.2) -> Dataset:
@@ -33,7 +28,7 @@ def digits(rng: np.random.Generator, test_share: float = 0.2) -> Dataset:
 
     The same two networks serve every seed, which picks only the held-out rows.
     """
-    arrays = _cached(CACHE_NAME, _two_networks)
+    arrays = cached(CACHE_NAME, _two_networks)
     data = hold_out(Pairs(arrays["source"], arrays["target"], arrays["labels"]), test_share, rng)
     return replace(data, head=Head(arrays["head_weight"], arrays["head_bias"]))
 
@@ -47,7 +42,7 @@ def digits_pixels(rng: np.random.Generator, test_share: float = 0.2) -> Dataset:
     split = hold_out(Pairs(numbers, numbers), test_share, rng)
     train_rows = split.train.source[:, 0].astype(np.int64)
     name = TEACHER_CACHE_NAME.format(hashlib.sha256(train_rows.tobytes()).hexdigest()[:16])
-    arrays = _cached(name, lambda: _teacher(train_rows))
+    arrays = cached(name, lambda: _teacher(train_rows))
     pairs = Pairs(arrays["images"], arrays["features"], arrays["labels"])
     return Dataset(
         train=pairs.take(train_rows),
@@ -56,18 +51,6 @@ def digits_pixels(rng: np.random.Generator, test_share: float = 0.2) -> Dataset:
         head=Head(arrays["head_weight"], arrays["head_bias"]),
         train_rows=train_rows,
     )
-
-
-def _cached(name: str, make: Callable[[], Arrays]) -> Arrays:
-    path = cache_folder() / name
-    try:
-        with path.open("rb") as file:
-            return dict(np.load(file))
-    except (OSError, ValueError, EOFError, BadZipFile):
-        arrays = make()
-    with suppress(OSError, ValueError), atomic_path(path) as scratch:  # An unwritable cache costs only time.
-        np.savez_compressed(scratch, allow_pickle=False, **arrays)
-    return arrays
 
 
 def _two_networks() -> Arrays:

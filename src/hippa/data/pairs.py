@@ -107,6 +107,8 @@ class Dataset:
         For our generated data: the function that follows the true map, or "identity".
     has_planted_start : bool
         Whether `start` lies at a chosen distance from the truth. It then replaces a nonlinear problem's own.
+    validation : Pairs, optional
+        The pairs that a job sets aside for `data.val_share`, after their corruption.
     """
 
     train: Pairs
@@ -120,6 +122,7 @@ class Dataset:
     train_rows: np.ndarray | None = None
     link: str | None = None
     has_planted_start: bool = False
+    validation: Pairs | None = None
 
     @property
     def has_affine_truth(self) -> bool:

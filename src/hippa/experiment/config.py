@@ -13,6 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from hippa.experiment.presets import keys_of_study, tuned_keys, with_presets
 from hippa.experiment.settings import Bookkeeping, Settings
 from hippa.experiment.typed import typed_fields
+from hippa.experiment.winners import apply_winner
+from hippa.tracking.setting import TORCH_METHOD
 from hippa.utils.passwords import word_without_password
 from hippa.utils.trees import flatten
 
@@ -31,6 +33,7 @@ class JobConfig:
     overridden: frozenset[str] = frozenset()  # The keys that the command line or the sweep sets.
     environment: dict[str, str] = field(default_factory=dict)  # The variables that Hydra sets for the job.
     tuned: tuple[str, ...] = ()  # The keys that the study has tuned for this job's case.
+    study_warnings: tuple[str, ...] = ()
 
     @cached_property
     def settings(self) -> Settings:
@@ -52,7 +55,7 @@ class JobConfig:
     def warnings(self) -> list[str]:
         """A user may add top-level keys, so one that looks like a slip for one of ours is not refused."""
         known = [field.name for kind in (Settings, Bookkeeping) for field in fields(kind)]
-        return [
+        return list(self.study_warnings) + [
             f"hippa does not read the key {key}. Did you mean {nearest[0]}?"
             for key in self.values
             if key not in known and (nearest := get_close_matches(key, known, n=1, cutoff=SLIP_LIKENESS))
@@ -86,10 +89,14 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
         overridden,
         study_keys=lambda: keys_of_study(hydra.job.config_name, group_overrides),
     )
+    winning_keys, study_warnings = apply_winner(config, choices, overridden)
     values = {str(key): _resolved(config, key) for key in config if key not in ("study", "hydra")}
 
     words = [choices[group] for group, plain in NAMED.items() if choices.get(group, plain) != plain]
     labelled = set(swept) - {*NAMED, "seed"}
+    if choices.get("optimizer") == "torch" and values["optimizer"].get("_target_") == TORCH_METHOD:
+        words[0] = str(values["optimizer"].get("name"))
+        labelled.discard("optimizer.name")
     words += [word_without_password(item.lstrip("+")) for item in overrides if key_of(item) in labelled]
     label = " ".join(words) or "run"
     return JobConfig(
@@ -98,7 +105,8 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
         label=label,
         overridden=overridden,
         environment=dict(hydra.job.env_set),
-        tuned=tuple(tuned_keys(composed, choices, overridden)),
+        tuned=(*tuned_keys(composed, choices, overridden), *winning_keys),
+        study_warnings=tuple(study_warnings),
     )
 
 

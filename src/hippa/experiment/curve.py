@@ -57,7 +57,7 @@ class CurveObserver:
         """End on a full row with the solve's totals, which include steps that were refused."""
         final = Progress(result.value, result.grad_evals, result.seconds)
         if result.history and result.history[-1].grad_evals == result.grad_evals:
-            final = replace(result.history[-1], seconds=result.seconds)
+            final = replace(result.history[-1], value=result.value, seconds=result.seconds)
         for rows in (self.curve, self.thinned):
             if rows[-1]["grad_evals"] == result.grad_evals:
                 rows.pop()

@@ -11,7 +11,7 @@ from hydra.utils import to_absolute_path
 
 from hippa.experiment.settings import Settings
 
-FILE_KEYS = ("source", "target", "pairs")  # The keys of `data` that name files.
+FILE_KEYS = ("source", "target", "pairs", "root")  # The keys of `data` that name files or folders.
 # On a worker that shares no disk with the sweep: the folder of the files that were sent to it.
 copies: Path | None = None
 

@@ -35,17 +35,19 @@ class Judge:
         self._draws = seeded_states(seed)
         self._users_seconds = 0.0
         clean = data.test if data.truth is None else data.train
+        if clean is None:  # Only the metrics of validation apply, and they do not read these.
+            clean = data.validation
         if data.noise_free_target is not None:
             clean = Pairs(data.train.source, data.noise_free_target)
         dtype = task.start.cpu().numpy().dtype
-        self._clean = Pairs(clean.source.astype(dtype), clean.target.astype(dtype)) if clean else None
+        self._clean = clean and Pairs(np.asarray(clean.source, dtype), np.asarray(clean.target, dtype))
 
     def value_at(self, x: Tensor) -> float:
         """The training objective."""
         return self._task.problem.evaluate(x).value
 
     def fit(self, x: Tensor) -> Fit | None:
-        """The map at this point, or None if there are no clean pairs to judge it on."""
+        """The map at this point, or None if there are no pairs to judge it on."""
         if self._clean is None:
             return None
         make_map = partial(self._task.to_map, x)
@@ -96,6 +98,11 @@ class _SeededFit(Fit):
     def prediction(self) -> np.ndarray:
         with drawing_from(self._draws):
             return self.map(self.source)
+
+    @cached_property
+    def validation_prediction(self) -> np.ndarray:
+        with drawing_from(self._draws):
+            return super().validation_prediction
 
 
 class _CopiedFit(Fit):

@@ -10,27 +10,33 @@ import torch
 from torch import Tensor, nn
 
 from hippa.data.pairs import Dataset, Pairs
+from hippa.data.validation import set_aside
 from hippa.errors import InputError, check_flag
 from hippa.experiment.build import Part, build
 from hippa.experiment.job_state import without_side_effects
 from hippa.experiment.settings import Node, Settings
+from hippa.experiment.typed import typed
 from hippa.losses import RadialLoss
 from hippa.matching.as_given import as_given
 from hippa.matching.result import Matching
-from hippa.metrics import COSTS, Metric, built_in_metrics
+from hippa.metrics import COSTS, Metric, OnValidation, built_in_metrics
 from hippa.models.affine import Affine
 from hippa.models.base import Model, ProblemChoice, Task
 from hippa.models.network import Network
 from hippa.problems.affine import AffineProblem
 from hippa.problems.nonlinear import NonlinearProblem
 from hippa.solvers.batches import OnBatches
+from hippa.solvers.beta import AUTOMATIC_GROWTH
 from hippa.solvers.driver import Solver
 from hippa.solvers.polyak import Polyak
+from hippa.solvers.proximal import ProximalPoint
 from hippa.solvers.result import OuterStep
 from hippa.solvers.staged import Staged
+from hippa.solvers.stochastic import StochasticProximalPoint
 from hippa.tracking.limits import is_valid_key
 from hippa.utils.generators import seeded_states
 from hippa.utils.progress import ignore_progress
+from hippa.utils.seeds import Streams
 from hippa.utils.torch_state import require_float64
 
 # Every curve has these, so no metric may take their names.
@@ -60,6 +66,20 @@ def stand_in_for(device: int | str) -> str:
     except (RuntimeError, TypeError) as error:
         raise InputError(f"torch knows no device {device!r}. Use cpu or cuda.") from error
     return "cpu"
+
+
+def data_and_pairs(settings: Settings, rngs: Streams) -> tuple[Dataset, Pairs]:
+    """The data set, and its training pairs as the solver sees them."""
+    node, val_share = settings.data, None
+    if "val_share" in node:
+        others = {key: value for key, value in node.items() if key != "val_share"}
+        if "val_share" not in Part("data", others).parameters:  # A user's data set may have such a key.
+            node, val_share = others, typed("data.val_share", node["val_share"], float | None)
+    data = build("data", node, rng=rngs.data, for_weighting=bool(settings.weighting))
+    pairs = corrupt(settings.corruption, data, rngs.corruption)
+    if val_share is None:
+        return data, pairs
+    return set_aside(data, pairs, share=val_share, rng=rngs.validation)
 
 
 def corrupt(node: Node, data: Dataset, rng: np.random.Generator) -> Pairs:
@@ -148,31 +168,64 @@ def takes_batches(solver: Solver) -> bool:
     return bool(getattr(solver, "takes_batches", False))
 
 
-def fitted_to_task(solver: Solver, task: Task, settings: Settings) -> Solver:
+def batch_size_for(solver: Solver, settings: Settings, rows: int) -> int | None:
+    """The job's. HiPPA solves a batch of all the rows as the fixed function that it is."""
+    is_whole = settings.batch_size is not None and settings.batch_size >= rows
+    if is_whole and isinstance(solver, ProximalPoint) and solver.schedule is None:
+        return None
+    return settings.batch_size
+
+
+def fitted_to_task(solver: Solver, task: Task, *, batch_size: int | None, seed: int) -> Solver:
     """The solver, checked against the task, with the stages of an annealed loss and with mini-batches."""
+    if batch_size is None:
+        return _for_all_rows(solver, task)
+    if task.sampler is None:
+        raise InputError(
+            "batch_size needs an objective that is a mean over the rows. Use problem=distillation."
+        )
+    size = min(batch_size, task.sampler.rows)
+    # Batch norm refuses a batch of one.
+    start = task.sampler.on_rows(torch.arange(size)).evaluate(task.start)
+    if check := getattr(solver, "check", None):
+        check(start)
+    if isinstance(solver, ProximalPoint):
+        solver = StochasticProximalPoint(solver)
+    elif not takes_batches(solver):
+        raise InputError(
+            "This optimizer compares the objective's values, and so needs all the rows in every step. "
+            "Remove batch_size, or use hippa, torch, adam, adam_cosine, subgd or subgd_geometric."
+        )
+    return OnBatches(_in_stages(solver, task), task.sampler, batch_size=size, seed=seed)
+
+
+def _for_all_rows(solver: Solver, task: Task) -> Solver:
+    if isinstance(solver, ProximalPoint) and solver.schedule:
+        raise InputError("HiPPA's schedule is for mini-batches. Set batch_size, or optimizer.schedule=null.")
     if check := getattr(solver, "check", None):
         check(task.problem.evaluate(task.start))
     if isinstance(solver, Polyak):
         true_x = task.true_x
         solver = solver.told(None if true_x is None else lambda: task.problem.evaluate(true_x).value)
-    if settings.batch_size is not None and not takes_batches(solver):
-        raise InputError(
-            "This optimizer compares the objective's values, and so needs all the rows in every step. "
-            "Remove batch_size, or use adam, adam_cosine, subgd or subgd_geometric."
-        )
-    if is_annealed(task.loss):
-        if task.stages is None:
-            raise InputError("An annealed loss needs a loss for each row. Use problem=distillation.")
-        solver = Staged(solver, *task.stages)
-    if settings.batch_size is None:
+    return _in_stages(solver, task)
+
+
+def _in_stages(solver: Solver, task: Task) -> Solver:
+    if not is_annealed(task.loss):
         return solver
-    if task.sampler is None:
-        raise InputError(
-            "batch_size needs an objective that is a mean over the rows. Use problem=distillation."
-        )
-    size = min(settings.batch_size, task.sampler.rows)
-    task.sampler.on_rows(torch.arange(size)).evaluate(task.start)  # Batch norm refuses a batch of one.
-    return OnBatches(solver, task.sampler, batch_size=size, seed=settings.seed)
+    if task.stages is None:
+        raise InputError("An annealed loss needs a loss for each row. Use problem=distillation.")
+    return Staged(solver, *task.stages)
+
+
+def unused_on_batches(solver: Solver, node: Node) -> dict[str, str]:
+    """The optimizer's keys that mini-batches leave without effect, each with the reason."""
+    if not isinstance(solver, OnBatches):
+        return {}
+    unused = {"optimizer.inner.sample": "there are mini-batches"}
+    if node.get("beta_growth") == AUTOMATIC_GROWTH and not node.get("beta_adaptive"):
+        unused["optimizer.beta_growth"] = "it has its default value, and there are mini-batches"
+    return unused
 
 
 def is_annealed(loss: RadialLoss | None) -> bool:
@@ -183,7 +236,9 @@ def is_annealed(loss: RadialLoss | None) -> bool:
 def users_metrics(node: Any, data: Dataset, seed: int) -> list[Metric]:
     """Those that the key `metrics` adds: one `_target_`, or several, each under a key of its own."""
     nodes = [node] if not isinstance(node, dict) or "_target_" in node else list(node.values())
-    taken = {*CURVE_KEYS, *(metric.name for metric in built_in_metrics())}
+    # The metrics of validation came after a release, so a user's own may have their names.
+    ours = [one for one in built_in_metrics() if not isinstance(one, OnValidation) or one.applies_to(data)]
+    taken = {*CURVE_KEYS, *(metric.name for metric in ours)}
     metrics = []
     for given in filter(None, nodes):
         with without_side_effects(seeded_states(seed)):

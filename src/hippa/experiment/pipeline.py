@@ -137,6 +137,7 @@ class Trial:
                 unused[f"loss.{key}"] = f"loss.{given} is given"
         if "stages" in loss and loss.get("scale") is not None and not parts.is_annealed(self.task.loss):
             unused["loss.stages"] = "loss.scale is given"
+        unused |= parts.unused_on_batches(self.solver, self.settings.optimizer)
         if self.data.has_planted_start:
             unused["data.start_scale"] = "data.start_error is given"
         if not self.task.uses_data_start:
@@ -156,8 +157,8 @@ def assemble(settings: Settings, *, is_check: bool = False) -> Trial:
     solver = build("optimizer", settings.optimizer)
     problem = parts.problem_choice(settings.problem)
     rngs = streams(settings.seed)
-    data = build("data", settings.data, rng=rngs.data, for_weighting=bool(settings.weighting))
-    pairs = parts.corrupt(settings.corruption, data, rngs.corruption)
+    data, pairs = parts.data_and_pairs(settings, rngs)
+    batch_size = parts.batch_size_for(solver, settings, rows=len(pairs.source))
     model = parts.build_model(settings.model, pairs, settings.seed)
 
     matching, started = None, time.perf_counter()
@@ -177,7 +178,7 @@ def assemble(settings: Settings, *, is_check: bool = False) -> Trial:
         make_loss=parts.loss_maker(settings.loss, problem, target_dim=pairs.target.shape[1]),
         like=like,
         allows_noise=parts.takes_batches(solver),
-        on_batches=settings.batch_size is not None,
+        on_batches=batch_size is not None,
     )
     task = model.task(setup)
     return Trial(
@@ -187,6 +188,6 @@ def assemble(settings: Settings, *, is_check: bool = False) -> Trial:
         matching=matching,
         matching_seconds=matching_seconds,
         task=task,
-        solver=parts.fitted_to_task(solver, task, settings),
+        solver=parts.fitted_to_task(solver, task, batch_size=batch_size, seed=settings.seed),
         users_metrics=parts.users_metrics(settings.metrics, data, settings.seed),
     )

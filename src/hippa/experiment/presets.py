@@ -18,6 +18,7 @@ from hippa.utils.trees import flatten
 
 # A file in one of these groups is an option. Any other file, such as a primary config, is part of the study.
 OPTION_GROUPS = ("data", "corruption", "weighting", "model", "loss", "problem", "optimizer", "hydra")
+STUDY_KEYS = ("presets", "candidate", "only", "lookup", "winners", "tuning_seeds", "config_dir")
 
 
 def with_presets(
@@ -32,7 +33,7 @@ def with_presets(
     config = composed.copy()
     with open_dict(config):
         study = config.get("study") or {}
-        refuse_unknown(study, ["presets", "candidate", "only", "lookup"], prefix="study.")
+        refuse_unknown(study, STUDY_KEYS, prefix="study.")
         for group, options in study.get("presets", {}).items():
             if group not in choices and "." not in group:  # Not every optimizer has a subgroup.
                 raise InputError(f"study.presets.{group} names no config group. {suggestion(group, choices)}")

@@ -8,7 +8,10 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
+from hippa.errors import InputError
+from hippa.tracking.record import Record
 from hippa.utils.passwords import storable
+from hippa.utils.trees import flatten
 
 NAME = "saved_run"
 # The config has each option's values, but not its name. This comment keeps those.
@@ -27,7 +30,33 @@ _Dumper.add_implicit_resolver(
 def to_yaml(settings: Mapping[str, Any], choices: Mapping[str, str]) -> str:
     """The text of config.yaml."""
     options = yaml.dump(dict(choices), Dumper=_Dumper, default_flow_style=True, width=10**6).strip()
-    return f"{HEADER}{options}\n{yaml.dump(literal(storable(settings)), Dumper=_Dumper, sort_keys=False)}"
+    return f"{HEADER}{options}\n{dumped(storable(settings))}"
+
+
+def dumped(node: Mapping[str, Any], *, is_compact: bool = False) -> str:
+    """As YAML. The compact form has each innermost mapping or list on one line."""
+    style = None if is_compact else False
+    return yaml.dump(literal(node), Dumper=_Dumper, sort_keys=False, default_flow_style=style)
+
+
+def values_as_given(run: Record, text: str) -> dict[str, Any]:
+    """From its config.yaml, which also has the values that the data decided. Those are null again."""
+    try:
+        values = yaml.safe_load(text)
+        for key in filter(None, run.tags.get("derived_params", "").split(",")):
+            group, option = key.split(".")
+            if option in values[group]:
+                values[group][option] = None
+        return dict(values)
+    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
+        raise InputError("That run's config.yaml is damaged, or is not ours. Choose another run.") from error
+
+
+def choices_of(run: Record, values: dict[str, Any]) -> dict[str, str]:
+    """The params that name a group's option are those that are no value of the config."""
+    groups = {key.rpartition(".")[0] for key, _ in flatten(values) if key.endswith("._target_")}
+    groups |= {key for key, value in values.items() if value == {}} | {"experiment"}
+    return {key: value for key, value in run.params.items() if key in groups}
 
 
 def choices_in(text: str) -> dict[str, str]:

@@ -100,8 +100,21 @@ def _choose_configs(arguments: Arguments, places: dict[str, str]) -> None:
         arguments.flags += ["--config-dir", str(added)]
     if main == CONFIGS:
         arguments.search_path = [f"file://{added}"] if added and added != CONFIGS else []
+        if added and (tuned_in := _folder_of_tuning(arguments.overrides, added)):
+            arguments.search_path.append(f"file://{tuned_in}")
+            arguments.users_folder = tuned_in
         arguments.search_path += _searchpath_key(arguments.overrides, values)
         _warn_of_replaced_options(arguments.search_path)
+
+
+def _folder_of_tuning(overrides: list[str], added: Path) -> Path | None:
+    """`study.config_dir` of the chosen study: where its winners' options are. Hydra takes only one -cd."""
+    names = [override.partition("=")[2] for override in overrides if key_of(override) == "experiment"]
+    if not (names and (path := added / "experiment" / f"{names[-1]}.yaml").is_file()):
+        return None
+    study = _load(path).get("study")
+    folder = study.get("config_dir") if isinstance(study, dict) else None
+    return _folder(Path(folder), f"study.config_dir in {path}") if folder else None
 
 
 def _config_path(given: str) -> Path | str:

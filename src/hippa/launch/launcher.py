@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from hippa.errors import InputError, summary_of
 from hippa.experiment.config import key_of, unresolved
+from hippa.experiment.winners import Entry, entries_of
 from hippa.launch.dask import Dask
 from hippa.launch.hydra_errors import EMPTY_SWEEP, HYDRA_ERRORS
 from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle, value_or_error
@@ -32,6 +33,7 @@ from hippa.launch.slurm import Slurm
 from hippa.launch.study_grid import wanted_jobs
 from hippa.launch.sweep import Sweep
 from hippa.launch.task_function import TaskFunction
+from hippa.launch.winner_jobs import jobs_of_winners
 from hippa.tracking.address import Address
 
 DASK = "hippa.launch.dask.Dask"
@@ -66,6 +68,8 @@ class CheckedLaunch:
         """Run one batch of the sweeper's jobs, and return what each gave."""
         if not job_overrides:
             raise InputError(EMPTY_SWEEP)
+        if entries := entries_of(self._config):
+            job_overrides = self._for_winners(job_overrides, entries)
         swept = self._swept_keys(job_overrides)
         job_overrides = self._wanted(job_overrides)
         if len(job_overrides) >= MANY_JOBS:
@@ -91,6 +95,13 @@ class CheckedLaunch:
         ]
         self._sweep.trial_statuses.update(returned.status for returned in returns)
         return returns
+
+    def _for_winners(
+        self, job_overrides: Sequence[Sequence[str]], entries: list[Entry]
+    ) -> Sequence[Sequence[str]]:
+        if not self._is_basic_sweeper:
+            raise InputError("study.winners needs a grid, and this sweeper tunes. Use hydra/sweeper=basic.")
+        return jobs_of_winners(job_overrides, entries)
 
     def _wanted(self, job_overrides: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
         if not (only := OmegaConf.select(self._config, "study.only")):

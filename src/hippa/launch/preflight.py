@@ -143,7 +143,10 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
 
 
 def _data_digest(settings: Settings) -> str:
+    from hippa.data import fashion_mnist
     from hippa.data.files import digest_of
 
+    if str(settings.data.get("_target_")).startswith(fashion_mnist.__name__):
+        return digest_of(*fashion_mnist.find_files(settings.data.get("root")))
     paths = input_paths(settings.data)
     return digest_of(*paths.values()) if paths else ""

@@ -53,10 +53,8 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
     if arguments.runs_jobs:
         overrides = [*output_dirs.overrides_if_read_only(), *overrides, CALLBACK]
     words = [*overrides, *arguments.flags]
-    with sweep:
+    with searching(arguments.search_path), sweep:
         sweep.users_folder = arguments.users_folder
-        users_search_path.extend(arguments.search_path)
-        sweep.on_exit(users_search_path.clear)
         try:
             with _as_command_line(words), _logs_without_passwords(), _one_message(sweep):
                 app()
@@ -73,6 +71,16 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
         except JobFailed:
             pass  # The summary lists it.
         return sweep.finish()
+
+
+@contextmanager
+def searching(paths: list[str]) -> Iterator[None]:
+    """In this block, Hydra looks for options in these folders before our own."""
+    users_search_path.extend(paths)
+    try:
+        yield
+    finally:
+        users_search_path.clear()
 
 
 class SweepCallback(Callback):

@@ -40,7 +40,7 @@ class ModuleMap(Map):
         like = next(weight.real for weight in self.module.parameters() if _is_inexact(weight))
         batches = np.array_split(vectors, len(vectors) // BATCH_ROWS + 1)
         with plain_torch(like.device):
-            outputs = [self.module(torch.from_numpy(batch.astype(np.float64)).to(like)) for batch in batches]
+            outputs = [self.module(_copy_of(batch).to(like)) for batch in batches]
         return torch.cat(outputs).to(like.dtype).cpu().numpy()
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -87,6 +87,11 @@ class ModuleMap(Map):
 def unstorable_entries(module: nn.Module) -> list[str]:
     """The names of those entries of the module's state that no array can hold, such as sparse tensors."""
     return [name for name, value in module.state_dict().items() if not _is_storable(value)]
+
+
+def _copy_of(batch: np.ndarray) -> Tensor:
+    """A layer may work in place."""
+    return torch.from_numpy(batch.astype(np.float32 if batch.dtype == np.float32 else np.float64))
 
 
 def _is_storable(value: Any) -> bool:

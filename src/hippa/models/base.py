@@ -19,7 +19,7 @@ from hippa.matching.as_given import as_given
 from hippa.matching.result import Matching
 from hippa.problems.affine import AffineProblem
 from hippa.problems.base import Problem, Sampler, Stages
-from hippa.utils.numerics import as_tensor
+from hippa.utils.blocks import column_moments
 
 # A dtype must resolve this share of the data's variation beside their offset.
 RESOLVED_VARIATION = 1e-2
@@ -90,20 +90,22 @@ class Setup:
 
     def to_tensor(self, array: np.ndarray) -> Tensor:
         """Refuses data that the dtype would overflow, or whose variation it would round away."""
-        values = as_tensor(array)
-        array = values.numpy()
-        limits = torch.finfo(self.like.dtype)
-        if not np.abs(array).max() <= np.sqrt(limits.max / array.size):
+        array = np.asarray(array)
+        # Images in float32 are not copied, which keeps a large job's memory down.
+        dtype = np.float32 if array.dtype == np.float32 else np.float64
+        array = np.require(array, dtype, ["C", "W"])
+        limits, highest, lowest = torch.finfo(self.like.dtype), array.max(0), array.min(0)
+        if not float(np.abs([highest, lowest]).max()) <= np.sqrt(limits.max / array.size):
             raise InputError(
                 f"The data are too large for {limits.dtype}. Rescale them, or set dtype=float64."
             )
-        varying = array[:, np.ptp(array, axis=0) > 0]
-        if limits.eps * np.linalg.norm(varying.mean(0)) > RESOLVED_VARIATION * np.linalg.norm(varying.std(0)):
+        means, variances = (moment[highest > lowest] for moment in column_moments(array))
+        if limits.eps * np.linalg.norm(means) > RESOLVED_VARIATION * np.sqrt(variances.sum()):
             raise InputError(
                 f"The data's offset hides their variation in {limits.dtype}. "
                 "Centre them, or set dtype=float64."
             )
-        return values.to(self.like)
+        return torch.from_numpy(array).to(self.like)
 
 
 @dataclass(frozen=True, kw_only=True)

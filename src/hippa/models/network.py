@@ -94,6 +94,6 @@ def module_task(
         loss=problem.loss,
         objective=problem.objective,
         stages=Stages(problem.anneal, lambda: problem.loss.stages_left),
-        sampler=Sampler(len(source), problem.on_rows),
+        sampler=Sampler(len(source), problem.on_rows, in_place=problem),
         reset=problem.reset,
     )

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from torch import Tensor
+from torch import Size, Tensor
+
+Gradients = Sequence[Tensor | None]  # One for each of a network's parameters, or None if a pass missed it.
 
 
 class Certificates(Protocol):
@@ -31,7 +34,7 @@ class Point:
 
     A pass through a network may change more than gradients. `commit()` lets it count as a step of training,
     which moves batch norm's statistics and dropout's draws on. If it changed the parameters, `x` has those.
-    `sizes` splits x into the network's parameters, and `unused` numbers those that the pass did not reach.
+    `shapes` are those of the network's parameters in x, and `unused` numbers those that the pass missed.
     """
 
     x: Tensor
@@ -44,7 +47,7 @@ class Point:
     residual_norms: Tensor | None = None
     in_float64: Callable[[], "Point"] | None = None
     commit: Callable[[], None] | None = None
-    sizes: Sequence[int] = ()
+    shapes: Sequence[Size] = ()
     unused: Collection[int] = ()
 
     @cached_property
@@ -67,8 +70,25 @@ class Stages(NamedTuple):
     left: Callable[[], int]  # How many more solves it may ask for.
 
 
+class InPlace(Protocol):
+    """A problem whose own tensors an optimizer may step, as in a training loop."""
+
+    def tensors(self) -> list[Tensor]:
+        """The parts of x."""
+
+    def training(self, x: Tensor) -> AbstractContextManager[None]:
+        """In this block the tensors begin at x, and each pass counts as training."""
+
+    def backward(self) -> tuple[float, Gradients]:
+        """One pass, at the tensors as they are."""
+
+    def vector(self) -> Tensor:
+        """A new x with the tensors' values."""
+
+
 class Sampler(NamedTuple):
     """A problem's number of rows, and its objective on some of them, in the same variable."""
 
     rows: int
     on_rows: Callable[[Tensor], Problem]
+    in_place: InPlace | None = None  # The problem itself, if it and its parts can be trained so.

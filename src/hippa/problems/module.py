@@ -1,7 +1,10 @@
 """Distillation with any torch module as the map."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from functools import partial
+from itertools import compress
 from typing import Self
 
 import torch
@@ -10,11 +13,12 @@ from torch import Tensor, nn
 from hippa.errors import InputError
 from hippa.losses import RadialLoss
 from hippa.problems import module_probe
-from hippa.problems.base import Point
+from hippa.problems.base import Gradients, Point
 from hippa.problems.distillation import require_loss
 from hippa.utils.generators import GeneratorStates, drawing_from
 
 BLOCK_ROWS = 8192  # Rows whose activations are held at once.
+WATCHED_ROWS = 512  # The same in a pass that trains nothing. Small blocks stay in the processor's cache.
 PROBED_ROWS = 4  # Rows on which a module is tried first. Batch norm needs more than one.
 
 
@@ -39,7 +43,8 @@ class ModuleDistillation:
         Whether h must be a fixed function, as a line search needs. Random layers, such as dropout, then draw
         the same numbers on each pass.
     on_batches : bool
-        Whether only `on_rows` trains it. A pass over all the rows is then always made in blocks.
+        Whether only `on_rows` trains it. A pass over all the rows is then always made in blocks, and the
+        draws move on with each pass that is committed.
     """
 
     def __init__(
@@ -55,7 +60,7 @@ class ModuleDistillation:
     ) -> None:
         self.module, self.source, self.target = module, source, target
         self.loss = require_loss(loss)
-        self.ridge, self._repeatable = ridge, repeatable
+        self.ridge, self._repeatable, self._on_batches = ridge, repeatable, on_batches
         self._weights = torch.ones_like(source[:, 0]) if weights is None else weights / weights.mean()
         self._baseline = self._loss_of_the_mean()
 
@@ -64,7 +69,9 @@ class ModuleDistillation:
         self._is_penalized = self._trainee.is_weight()
         is_large = len(source) >= BLOCK_ROWS
         self._may_split = is_large and not module_probe.needs_whole_batch(self._trainee, probed)
-        self._is_split = self._may_split or on_batches
+        self._block_rows = BLOCK_ROWS if self._may_split or on_batches else None
+        if on_batches and is_large:
+            self._block_rows = WATCHED_ROWS
         try:
             if repeatable:
                 module_probe.require_fixed_objective(self._trainee, probed)
@@ -81,24 +88,58 @@ class ModuleDistillation:
 
     def evaluate(self, x: Tensor) -> Point:
         """The objective and its gradient, by backpropagation."""
-        trainee, total = self._trainee, len(self.source) * self._baseline
-        value = 0.0
-        blocks = zip(*map(self._blocks, (self.source, self.target, self._weights)), strict=True)
+        trainee = self._trainee
         with trainee.loaded(x):
-            for source, target, weights in blocks:
-                part = (weights * self.loss.each(trainee(source) - target)).double().sum() / total
-                part.backward()
-                value += float(part.detach())
-            if self._repeatable:
+            value, gradients = self.backward()
+            if self._repeatable and not self._on_batches:
                 trainee.state.rewind_draws()
             state_after = trainee.snapshot()
-        gradient, unused = trainee.gradient(), trainee.unused()
-        if self.ridge:
-            value += self.ridge * float((x * self._is_penalized).double().square().sum()) / 2
-            gradient += self.ridge * x * self._is_penalized
-            unused = set()  # The penalty reaches them.
-        commit = partial(trainee.keep, state_after)
-        return Point(self._as_used(x), value, gradient, commit=commit, sizes=trainee.sizes, unused=unused)
+        parts = [
+            x.new_zeros(shape.numel()) if gradient is None else gradient.flatten()
+            for gradient, shape in zip(gradients, trainee.shapes, strict=True)
+        ]
+        return Point(
+            self._as_used(x),
+            value,
+            torch.cat(parts),
+            commit=partial(trainee.keep, state_after),
+            shapes=trainee.shapes,
+            unused={index for index, gradient in enumerate(gradients) if gradient is None},
+        )
+
+    def value(self, x: Tensor) -> float:
+        """The objective alone. The pass leaves no trace."""
+        with self._trainee.loaded(x), torch.no_grad():
+            return sum(map(float, self._losses_of_blocks())) + self._penalty()
+
+    def tensors(self) -> list[Tensor]:
+        """The module's trainable parameters."""
+        return self._trainee.tensors()
+
+    def vector(self) -> Tensor:
+        """The x that the module has now."""
+        return self._trainee.vector()
+
+    @contextmanager
+    def training(self, x: Tensor) -> Iterator[None]:
+        """In this block the module begins at x, and each pass counts, unless the training blows up."""
+        with self._trainee.loaded(x):
+            yield
+            if all(tensor.isfinite().all() for tensor in self.tensors()):
+                self._trainee.keep(self._trainee.snapshot())
+
+    def backward(self) -> tuple[float, Gradients]:
+        """The objective and each parameter's gradient, for the module as it is."""
+        value = 0.0
+        for part in self._losses_of_blocks():
+            part.backward()
+            value += float(part.detach())
+        gradients = self._trainee.take_gradients()
+        if self.ridge:  # The penalty reaches every parameter, so none rests.
+            for index, (tensor, reached) in enumerate(zip(self.tensors(), gradients, strict=True)):
+                gradient = torch.zeros_like(tensor) if reached is None else reached
+                gradients[index] = self.ridge * tensor + gradient if self._is_penalized[index] else gradient
+        return value + self._penalty(), gradients
 
     def objective(self, residuals: Tensor) -> Tensor:
         """h for these residuals, with equal weights and no ridge term."""
@@ -107,8 +148,10 @@ class ModuleDistillation:
     def on_rows(self, rows: Tensor) -> Self:
         """The same objective as a mean over these rows alone."""
         part = copy(self)
-        part.source, part.target, part._weights = self.source[rows], self.target[rows], self._weights[rows]
-        part._is_split = self._may_split
+        rows = rows.to(self.source.device)
+        part.source, part.target = self.source.index_select(0, rows), self.target.index_select(0, rows)
+        part._weights = self._weights[rows]
+        part._block_rows = BLOCK_ROWS if self._may_split else None
         return part
 
     @torch.no_grad()
@@ -124,10 +167,26 @@ class ModuleDistillation:
     def trained_module(self, x: Tensor) -> nn.Module:
         """The module itself, with these parameters and in evaluation mode, until the next pass."""
         with self._trainee.loaded(x):
-            if self._repeatable:  # Its running statistics have also seen the points that a solver refused.
+            # Its running statistics have also seen the points that a solver refused.
+            if self._repeatable and not self._on_batches:
                 self._trainee.estimate_batch_norms(self._blocks(self.source))
             self.module.eval()
         return self.module
+
+    def _losses_of_blocks(self) -> Iterator[Tensor]:
+        """Each block's share of the mean loss."""
+        total = len(self.source) * self._baseline
+        blocks = zip(*map(self._blocks, (self.source, self.target, self._weights)), strict=True)
+        for source, target, weights in blocks:
+            yield (weights * self.loss.each(self._trainee(source) - target)).double().sum() / total
+
+    def _penalty(self) -> float:
+        if not self.ridge:
+            return 0.0
+        weights = [tensor.flatten() for tensor in compress(self.tensors(), self._is_penalized)]
+        if self._repeatable and not self._on_batches:  # A search near the minimum needs every digit.
+            weights = [weight.double() for weight in weights]
+        return self.ridge * sum(float(weight @ weight) for weight in weights) / 2
 
     def _loss_of_the_mean(self) -> float:
         return float((self._weights * self.loss.each(self.target - self.target.mean(0))).mean()) or 1.0
@@ -142,4 +201,4 @@ class ModuleDistillation:
         return used
 
     def _blocks(self, rows: Tensor) -> tuple[Tensor, ...]:
-        return rows.tensor_split(len(rows) // BLOCK_ROWS + 1) if self._is_split else (rows,)
+        return (rows,) if self._block_rows is None else rows.tensor_split(len(rows) // self._block_rows + 1)

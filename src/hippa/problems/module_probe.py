@@ -18,7 +18,7 @@ ABSOLUTE_MOVE = 0.01
 SAME_OUTPUT = 1e-5
 NEEDS_FIXED_OBJECTIVE = (
     "This optimizer compares the objective's values, which such a model makes meaningless. "
-    "Use adam, adam_cosine, subgd or subgd_geometric."
+    "Use torch, adam, adam_cosine, subgd or subgd_geometric."
 )
 EDITS_PARAMETERS = (
     "The model changes its own parameters as it runs, as an embedding with max_norm does. "

@@ -28,8 +28,8 @@ class Trainee:
     module : torch.nn.Module
     parameters : list of Tensor
         The trainable ones, with a shared one counted once.
-    sizes : list of int
-        Their lengths in the vector.
+    shapes : list of torch.Size
+        Theirs, with a last dimension of 2 for complex ones.
     start : Tensor
         The vector that the module came with.
     state : ModuleState
@@ -41,7 +41,7 @@ class Trainee:
         self.parameters = [weight for weight in module.parameters() if weight.requires_grad]
         if not self.parameters:
             raise InputError("The model has no parameters to train. Give it some that require a gradient.")
-        self.sizes = [_as_real(weight).numel() for weight in self.parameters]
+        self.shapes = [tensor.shape for tensor in self.tensors()]
         self._layers = list(module.modules())
         self._frozen = {
             name: weight for name, weight in module.named_parameters() if not weight.requires_grad
@@ -56,33 +56,30 @@ class Trainee:
         """The module's output. It gets a copy of the rows, since a layer may work in place."""
         return self.module(rows.clone())
 
+    def tensors(self) -> list[Tensor]:
+        """Views of the parameters that autograd does not follow."""
+        return [_as_real(weight) for weight in self.parameters]
+
     def vector(self) -> Tensor:
         """The parameters as they are now."""
         return _flattened(self.parameters)
 
-    def gradient(self) -> Tensor:
-        """What `backward` has left since the last load. An unused parameter has a gradient of zero."""
+    def take_gradients(self) -> list[Tensor | None]:
+        """What `backward` has left since the last load or call, or None where it did not reach."""
         for name, weight in self._frozen.items():
             if weight.grad is not None and weight.requires_grad:
                 raise InputError(
                     f"The model has unfrozen {name}, and only parameters that begin unfrozen are trained. "
                     "Build it with requires_grad=True, and let the model freeze it until its turn."
                 )
-        gradients = [
-            torch.zeros_like(weight) if weight.grad is None else weight.grad.to_dense()
-            for weight in self.parameters
-        ]
-        return _flattened(gradients)
+        gradients = [weight.grad for weight in self.parameters]
+        for weight in self.parameters:
+            weight.grad = None
+        return [None if gradient is None else _as_real(gradient.to_dense()) for gradient in gradients]
 
-    def unused(self) -> set[int]:
-        """The numbers of the parameters that `backward` has not reached since the last load."""
-        return {index for index, weight in enumerate(self.parameters) if weight.grad is None}
-
-    def is_weight(self) -> Tensor:
-        """1 for each entry of a parameter that has more than one dimension, and 0 for biases and scales."""
-        return torch.cat(
-            [torch.full_like(_as_real(weight), weight.ndim > 1).flatten() for weight in self.parameters]
-        )
+    def is_weight(self) -> list[bool]:
+        """Whether each parameter has more than one dimension, as biases and scales have not."""
+        return [weight.ndim > 1 for weight in self.parameters]
 
     def snapshot(self) -> ModuleState:
         """The module's state as it is now."""
@@ -137,7 +134,8 @@ class Trainee:
         if self._held is not self.state:
             self.state.restore()
         self._held = None
-        for weight, values in zip(self.parameters, x.detach().split(self.sizes), strict=True):
+        parts = x.detach().split([shape.numel() for shape in self.shapes])
+        for weight, values in zip(self.parameters, parts, strict=True):
             real = _as_real(weight)
             real.copy_(values.view(real.shape))
             weight.grad = None

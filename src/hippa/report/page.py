@@ -12,6 +12,7 @@ from hippa.errors import InputError
 from hippa.maps.adapter import ADAPTER_FILE
 from hippa.report import atlas, comparisons, curves, starts, style, theory
 from hippa.report.html import figure_bytes, render
+from hippa.report.ranking import rankings
 from hippa.report.study import Study
 from hippa.report.summaries import tables
 from hippa.utils.atomic import write_files
@@ -61,7 +62,8 @@ def _linked_files(page: Path, stems: list[str]) -> set[str]:
 
 def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:
     section_tables = [*atlas.atlas_table(study), *starts.start_tables(study), *tables(study)]
-    for table in section_tables:
+    answers = list(rankings(study))
+    for table in [*(ranking.table for ranking in answers if ranking.table), *section_tables]:
         for kind, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
             files[f"{stem}-{table.name}.{kind}"] = text.encode()
     pictures = [picture for draw in DRAWERS for picture in draw(study, looks)]
@@ -73,6 +75,7 @@ def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes
         "stem": stem,
         "statuses": Counter(run.status for run in study.runs),
         "commits": sorted({run.tags.get("git_commit", "unknown")[:7] for run in study.runs}),
+        "rankings": answers,
         "tables": section_tables,
         "pictures": [(picture, files[f"{stem}-{picture.name}.png"]) for picture in pictures],
     }

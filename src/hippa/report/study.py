@@ -1,7 +1,7 @@
 """An experiment's runs, grouped into settings, and the axes along which those differ."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf, isfinite
 
@@ -9,14 +9,16 @@ from hippa.report.style import LABELS
 from hippa.report.table import Entry
 from hippa.tracking.metric_styles import BUILT_IN_STYLES, NAMES_TAG, added_styles
 from hippa.tracking.reader import StoredRun
-from hippa.tracking.setting import canonical_number, setting_of_params
+from hippa.tracking.setting import TORCH_METHOD, canonical_number, setting_of_params
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
 METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "model", "loss", "weighting")
+# Beside the keys of those groups, these are a method's to choose.
+TUNABLE_KEYS = ("batch_size", "problem.ridge", "problem.intercept")
 # These are told the objective's least value, which the others never see.
 ORACLES = ("hippa.solvers.polyak.Polyak",)
 # The first of these that the runs have is the measure of a fit.
-QUALITY = ("rel_error", "test_top1", "test_r2", "objective")
+QUALITY = ("rel_error", "test_top1", "test_r2", "val_top1", "val_median_error", "objective")
 
 
 @dataclass
@@ -30,6 +32,16 @@ class Cell:
     def finished(self) -> dict[str, StoredRun]:
         """Its finished runs, by seed."""
         return {seed: run for seed, run in self.runs.items() if run.status == "FINISHED"}
+
+    @property
+    def ended_seeds(self) -> list[str]:
+        """Those whose runs finished or failed. An interrupted run says nothing of its setting."""
+        return [seed for seed, run in self.runs.items() if run.status in ("FINISHED", "FAILED")]
+
+    @property
+    def reaches_target(self) -> bool:
+        """Whether any of its runs did."""
+        return any(map(isfinite, self.costs("grad_evals").values()))
 
     def values(self, metric: str) -> dict[str, float]:
         """By seed, over the finished runs."""
@@ -83,8 +95,9 @@ class Study:
         cells: dict[frozenset[tuple[str, str]], Cell] = {}
         self.superseded: Counter[str] = Counter()
         metric_keys = _varied_metric_keys(runs)
+        retuned_keys = _retuned_keys(runs, metric_keys)
         for index, run in enumerate(runs):
-            setting = _setting(run, metric_keys)
+            setting = _setting(run, metric_keys, kept=retuned_keys)
             cell = cells.setdefault(frozenset(setting.items()), Cell(setting))
             # Runs that ended before logging anything are not repeats of each other.
             seed = canonical_number(run.params.get("seed", "" if run.params else f"unknown {index}"))
@@ -101,6 +114,17 @@ class Study:
         self.method_axes = [axis for axis in self.axes if axis in METHOD_GROUPS] or (
             ["problem"] if "problem" in self.axes else self.axes[:1]
         )
+
+    @property
+    def tuning_axes(self) -> list[str]:
+        """The axes that are a method's own settings, such as a learning rate."""
+        keys = [axis for axis in self.axes if axis not in METHOD_GROUPS]
+        return [key for key in keys if key.partition(".")[0] in METHOD_GROUPS or key in TUNABLE_KEYS]
+
+    @property
+    def condition_axes(self) -> list[str]:
+        """Those that are neither a method nor its settings, such as the corruption."""
+        return [axis for axis in self.axes if axis not in (*METHOD_GROUPS, *self.tuning_axes)]
 
     @property
     def runs(self) -> list[StoredRun]:
@@ -126,7 +150,10 @@ class Study:
     def foreign_metrics(self) -> list[str]:
         """All that were logged, if none is one of our measures of a fit."""
         logged = {metric for run in self.runs for metric in run.metrics}
-        return [] if logged.intersection(QUALITY) else sorted(logged)
+        ours = {
+            metric for metric in QUALITY if not metric.startswith("val_")
+        }  # Other programs log those too.
+        return [] if logged & ours else sorted(logged)
 
     def has(self, metric: str) -> bool:
         """Whether any finished run has the metric."""
@@ -173,15 +200,38 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
     return dict(groups)
 
 
-def _setting(run: StoredRun, metric_keys: set[str]) -> dict[str, str]:
+def _setting(run: StoredRun, metric_keys: set[str], kept: Collection[str] = ()) -> dict[str, str]:
     """The params that the user chose. Derived and tuned ones follow those, and metrics change no result."""
-    following = (run.tags.get(tag, "").split(",") for tag in ("derived_params", "tuned_params"))
-    ignored = {"experiment"}.union(*following)
-    return {
+    ignored = {
+        "experiment",
+        *run.tags.get("derived_params", "").split(","),
+        *_tuned_keys(run).difference(kept),
+    }
+    setting = {
         key: value
         for key, value in setting_of_params(run.params).items()
         if key not in ignored and (key.partition(".")[0] != "metrics" or key in metric_keys)
     }
+    # Each class is a method of its own, with keys of its own.
+    if (setting.get("optimizer"), setting.get("optimizer._target_")) == ("torch", TORCH_METHOD):
+        setting["optimizer"] = setting.pop("optimizer.name", "torch")
+    return setting
+
+
+def _tuned_keys(run: StoredRun) -> set[str]:
+    return set(filter(None, run.tags.get("tuned_params", "").split(",")))
+
+
+def _retuned_keys(runs: Sequence[StoredRun], metric_keys: set[str]) -> set[str]:
+    """The tuned keys that have several values in one case, as after a second tuning. Those are settings."""
+    keys = {key for run in runs for key in _tuned_keys(run)}
+    values = defaultdict(set)
+    for run in runs if keys else []:
+        setting = _setting(run, metric_keys, kept=keys)
+        case = frozenset(item for item in setting.items() if item[0] not in _tuned_keys(run))
+        for key in _tuned_keys(run):
+            values[key, case].add(setting.get(key))
+    return {key for (key, _), found in values.items() if len(found) > 1}
 
 
 def _varied_metric_keys(runs: Sequence[StoredRun]) -> set[str]:

@@ -124,7 +124,7 @@ def _parts(name: str, entry: Entry) -> list[tuple[str, str | float | None]]:
 
 def _plain_number(value: float, digits: int) -> str:
     if math.isinf(value):
-        return "∞"
+        return "∞" if value > 0 else "-∞"
     if value == 0 or isinstance(value, int) or 10 ** (digits - 1) <= abs(value) < 1e6:
         return f"{value:.0f}"
     if 0.01 <= abs(value) < 1e6:

@@ -8,11 +8,12 @@ from torch import Tensor
 from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.problems.base import Point, Problem
 from hippa.problems.residual_objective import ResidualPoint
-from hippa.solvers.direct import Adam, warm_up_torch_optim
+from hippa.solvers.direct import Adam
 from hippa.solvers.driver import Iterates
 from hippa.solvers.inner.linearization import Linearization, scaled_norm, weight_floor
 from hippa.solvers.model import Memory, ProximalModel
 from hippa.solvers.result import Termination
+from hippa.solvers.torch_loop import warm_up_torch_optim
 from hippa.utils.numerics import norm
 
 

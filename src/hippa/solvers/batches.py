@@ -1,59 +1,122 @@
-"""Mini-batches for the solvers that need only a gradient."""
+"""Mini-batches: drawing them, and reporting a solve that sees nothing else."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hippa.problems.base import Point, Problem, Sampler
-from hippa.solvers.driver import Iterates, Meter, Solver, committed, position
-from hippa.solvers.result import Termination
+from hippa.solvers.driver import Estimated, Iterates, Meter, Solver, committed, position
+from hippa.solvers.result import BudgetSpent, Termination
 
 # An iterate is reported after each epoch, and in a longer epoch after this many steps, so that a curve grows.
-MAX_UNREPORTED_STEPS = 200
+MAX_UNREPORTED_STEPS = 500
+# With more rows, valuing each reported iterate on all of them would be much of a job's time.
+MAX_VALUED_ROWS = 10_000
 
 
 @dataclass(frozen=True)
 class OnBatches:
-    """A solver each of whose evaluations sees the next batch. A batch counts as its share of an evaluation.
-
-    Each epoch shuffles the rows anew, and leaves out the few that fill no batch.
-    """
+    """A solver each of whose steps sees the next batch. A batch counts as its share of an evaluation."""
 
     solver: Solver
     sampler: Sampler
     batch_size: int
     seed: int
+    sees_only_batches = True
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         assert isinstance(problem, Meter)
-        iterates = self.solver.iterate(_Batches(self, problem), x)
-        # Each reported iterate is valued on all the rows, which would dwarf the cost of one step.
-        period, steps = min(self.sampler.rows // self.batch_size, MAX_UNREPORTED_STEPS), 0
+        batches = Batches(self.sampler, problem, size=self.batch_size, seed=self.seed)
+        iterates, is_reported = self.solver.iterate(batches, x), True
         while True:
             try:
                 x = position(next(iterates))
             except StopIteration as stop:
-                if steps % period:
-                    yield x
-                return Termination(stop.value)
-            steps += 1
-            if steps % period == 0:
-                yield x
+                termination = Termination(stop.value)
+                break
+            except BudgetSpent as spent:
+                termination = spent.termination
+                break
+            if is_reported := batches.steps_to_report <= 0:
+                yield batches.report(x)
+        if not is_reported:
+            yield batches.report(x)
+        return termination
 
 
-class _Batches:
-    def __init__(self, owner: OnBatches, meter: Meter) -> None:
-        self._sampler, self._size, self._meter = owner.sampler, owner.batch_size, meter
-        self._batches = self._epochs(np.random.default_rng(owner.seed))
+class Batches:
+    """A problem each of whose evaluations sees the next batch.
+
+    Each epoch shuffles the rows anew, and leaves out the few that fill no batch.
+
+    Attributes
+    ----------
+    sampler : Sampler
+    steps_to_report : int
+        The batches that are left before an iterate is due.
+    """
+
+    def __init__(self, sampler: Sampler, meter: Meter, *, size: int, seed: int) -> None:
+        self.sampler, self._meter, self._size = sampler, meter, size
+        self._rows = self._epochs(np.random.default_rng(seed))
+        self._period = min(sampler.rows // size, MAX_UNREPORTED_STEPS)
+        self._values: list[float] = []
+        self.steps_to_report = self._period
 
     def evaluate(self, x: Tensor) -> Point:
-        self._meter.charge(self._size / self._sampler.rows)
-        return committed(self._sampler.on_rows(next(self._batches)).evaluate(x))
+        """One pass over the next batch."""
+        return committed(self.draw().evaluate(x))
+
+    def draw(self) -> "Batch":
+        """The next batch, for a step that may pass over it several times."""
+        if self._meter.evaluations:
+            self._meter.require_time_left()
+        self.steps_to_report -= 1
+        rows = next(self._rows)
+        return Batch(self.sampler.on_rows(rows), self._meter, self._size / self.sampler.rows, self._values)
+
+    def report(self, x: Tensor) -> Tensor | Estimated:
+        """The iterate for the driver. On large data, the batches since the last one give its value."""
+        values, self._values, self.steps_to_report = self._values, [], self._period
+        if self.sampler.rows <= MAX_VALUED_ROWS or not values:
+            return x
+        is_finite = all(map(math.isfinite, values)) and x.isfinite().all()
+        return Estimated(x, fmean(values) if is_finite else math.nan)
+
+    def time_share(self) -> float:
+        """The share of `max_seconds` that is spent."""
+        return self._meter.time_share()
 
     def _epochs(self, rng: np.random.Generator) -> Iterator[Tensor]:
-        rows = self._sampler.rows
+        rows = self.sampler.rows
         while True:
             yield from torch.from_numpy(rng.permutation(rows)[: rows - rows % self._size]).split(self._size)
+
+
+@dataclass
+class Batch:
+    """Some rows as a problem. A step that has begun on them is never cut short."""
+
+    problem: Problem
+    meter: Meter
+    share: float  # Of all the rows.
+    first_values: list[float]  # It adds its own, which no step has yet fitted.
+    passes: int = 0
+
+    def evaluate(self, x: Tensor) -> Point:
+        """One pass, which does not yet count as training: see `committed`."""
+        point = self.problem.evaluate(x)
+        self.count_pass(point.value)
+        return point
+
+    def count_pass(self, value: float) -> None:
+        """Charge the solver for a pass that gave this value."""
+        if not self.passes:
+            self.first_values.append(value)
+        self.passes += 1
+        self.meter.evaluations += self.share

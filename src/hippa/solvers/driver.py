@@ -20,7 +20,14 @@ class Stepped(NamedTuple):
     step: OuterStep
 
 
-Iterate = Tensor | Point | Stepped
+class Estimated(NamedTuple):
+    """An iterate whose value is only estimated, as from the batches that led to it."""
+
+    x: Tensor
+    value: float
+
+
+Iterate = Tensor | Point | Stepped | Estimated
 Iterates = Generator[Iterate, None, Termination]
 Observer = Callable[[Tensor, Progress], bool]
 
@@ -61,7 +68,7 @@ class Meter:
 
     def __init__(self, problem: Problem, x0: Tensor, max_evals: float, max_seconds: float) -> None:
         self._problem, self._x0, self._max_evals = problem, x0, max_evals
-        self._deadline = time.perf_counter() + max_seconds
+        self._max_seconds, self._deadline = max_seconds, time.perf_counter() + max_seconds
         self._previewed: _Preview | None = None
         self.evaluations: float = 0
         self.seconds = 0.0
@@ -72,6 +79,17 @@ class Meter:
         point = self._checked(x)
         self._previewed = _Preview(x, point, time.perf_counter() - start)
         return point
+
+    def value(self, x: Tensor) -> float:
+        """The objective for the driver, with no gradient if the problem can spare that."""
+        value = self._problem.value(x) if hasattr(self._problem, "value") else math.nan
+        return value if math.isfinite(value) else self._checked(x).value
+
+    def time_share(self) -> float:
+        """The share of `max_seconds` that is spent."""
+        if math.isinf(self._max_seconds):
+            return 0.0
+        return min(1 - (self._deadline - time.perf_counter()) / self._max_seconds, 1.0)
 
     def extend(self, seconds: float) -> None:
         """Move the deadline back, for time that was no part of the solve."""
@@ -129,9 +147,14 @@ def solve(
     `excused_seconds()` is the part of the observer's last call that does not count toward `max_seconds`.
     """
     meter = Meter(problem, x0, max_evals, max_seconds)
+
+    def value_at(x: Tensor) -> float:
+        """A solver that sees all the rows will ask for the same pass, and shares it."""
+        return meter.value(x) if getattr(solver, "sees_only_batches", False) else meter.preview(x).value
+
     begins_on_samples = getattr(solver, "begins_on_samples", None)
-    first = math.nan if begins_on_samples and begins_on_samples(meter) else meter.preview(x0).value
-    x = x0
+    first = math.nan if begins_on_samples and begins_on_samples(meter) else value_at(x0)
+    x, is_valued = x0, not math.isnan(first)
     iterates = solver.iterate(meter, x0)
     progress = Progress(first, 0, 0.0)
     history: list[Progress] = []
@@ -151,15 +174,17 @@ def solve(
             elapsed = time.perf_counter() - start
             meter.seconds += elapsed
         reached, step = iterate if isinstance(iterate, Stepped) else (iterate, None)
-        reached = reached if isinstance(reached, Point) else meter.preview(reached)
-        if not math.isfinite(reached.value):
+        value = value_at(reached) if isinstance(reached, Tensor) else reached.value
+        if not math.isfinite(value):
             termination = Termination.DIVERGED
             break
-        x, progress = position(iterate), Progress(reached.value, meter.evaluations, meter.seconds)
+        x, progress = position(iterate), Progress(value, meter.evaluations, meter.seconds)
+        is_valued = not isinstance(iterate, Estimated)
         progress = ProximalProgress(**vars(progress), **vars(step)) if step else progress
         history.append(progress)
-    value = meter.preview(x).value if math.isnan(progress.value) else progress.value
-    if termination is Termination.MAX_STEPS and value - first > BLOW_UP * abs(first):
+    value = progress.value if is_valued else value_at(x)
+    is_spent = termination in (Termination.MAX_STEPS, Termination.MAX_SECONDS)
+    if is_spent and (value - first > BLOW_UP * abs(first) or not math.isfinite(value)):
         termination = Termination.DIVERGED
     return Result(x, value, termination, meter.evaluations, meter.seconds, history)
 
@@ -168,4 +193,4 @@ def position(iterate: Iterate) -> Tensor:
     """The iterate's x, in whichever form it was yielded."""
     if isinstance(iterate, Stepped):
         return iterate.point.x
-    return iterate.x if isinstance(iterate, Point) else iterate
+    return iterate if isinstance(iterate, Tensor) else iterate.x

@@ -15,11 +15,9 @@ from hippa.solvers.choices import InnerChoice, RuleChoice, inexactness_rule, inn
 from hippa.solvers.closure import BatchSkipped, Caller, ClosureProblem
 from hippa.solvers.inner.quasi_newton import QuasiNewton
 from hippa.solvers.proximal import ProximalPoint, State
+from hippa.solvers.stochastic import INNER_STEPS, first_state, raise_automatic_beta
 
 SHARED = ("p", "beta", "beta_growth", "beta_adaptive", "beta_min", "beta_max")
-# The first step goes at most this share of the way to where the loss's linear model reaches zero.
-FIRST_STEP_SHARE = 0.1
-INNER_STEPS = 10  # Of L-BFGS by default: half of `minimize`'s, since the next batch is another function.
 # Tools such as Lightning's LearningRateMonitor expect every group to have an "lr".
 NOMINAL_RATE = 1.0
 NO_RATE = "HiPPA has no learning rate. Remove lr and its scheduler; beta sets the length of the steps."
@@ -207,7 +205,7 @@ class HiPPA(torch.optim.Optimizer):
         return ProximalPoint(self.inner, inexactness=self.rule, **options)
 
     def _restore(self, saved: Any, loop: ProximalPoint, problem: ClosureProblem, repeatable: bool) -> State:
-        fresh = loop.start(problem.start, FIRST_STEP_SHARE ** (1 - loop.p))
+        fresh = first_state(loop, problem.start)
         if saved is None or not saved["state"]["step"]:  # A batch with no gradient tells nothing.
             return fresh
         state = State(**saved["state"])
@@ -217,11 +215,7 @@ class HiPPA(torch.optim.Optimizer):
         if saved["given_beta"] != self.param_groups[0]["beta"]:
             state.beta = state.first_beta = fresh.beta
         elif not repeatable and self.param_groups[0]["beta"] is None and loop.beta_rule.growth == 1:
-            # A first batch whose loss was near zero gave far too small a beta.
-            if abs(problem.start.value) > 2 * state.slope * state.distance:
-                state.slope, state.distance = fresh.slope, fresh.distance
-                state.first_beta = max(state.first_beta, fresh.beta)
-            state.beta = state.first_beta
+            raise_automatic_beta(loop, state, problem.start)
         return state
 
 

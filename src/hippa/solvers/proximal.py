@@ -23,6 +23,7 @@ from hippa.solvers.inexactness import Measured, ModelGapRule, Rule, estimate_gap
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel, natural_length
 from hippa.solvers.result import BudgetSpent, OuterStep, Termination
 from hippa.solvers.sampled_start import start_on_samples
+from hippa.solvers.schedules import Schedule, check_schedule
 from hippa.solvers.verification import find_lower_point
 from hippa.utils.numerics import safe_exp, stiffness
 
@@ -53,7 +54,8 @@ class ProximalPoint:
 
     The `inexactness` rule says when a step is good enough; with none, the inner solver's budget does.
     The solve has converged when a step lowers h, or moves x, by a share of at most `tolerance`
-    (None: the dtype's precision) and the proximal term is not what holds it. See `BetaRule` for beta.
+    (None: the dtype's precision) and the proximal term is not what holds it. See `BetaRule` for beta,
+    and `StochasticProximalPoint` for `schedule`, which only mini-batches have.
     """
 
     def __init__(
@@ -68,7 +70,9 @@ class ProximalPoint:
         beta_min: float | None = None,
         beta_adaptive: bool = False,
         inexactness: Rule | None = None,
+        schedule: Schedule = None,
     ) -> None:
+        self.schedule = check_schedule(schedule)
         self.inner, self.rule = inner, inexactness
         self.p = check_above("p", p, 1)
         self.beta_rule = BetaRule(
@@ -146,13 +150,17 @@ class ProximalPoint:
         return State(beta, beta, slope, distance)
 
     def advance(
-        self, problem: Problem, point: Point, state: State
+        self, problem: Problem, point: Point, state: State, beta_factor: float = 1.0
     ) -> tuple[Stepped | None, Termination | None]:
-        """One outer step: its result unless it was refused, and why to stop, if there is a reason."""
+        """One outer step: its result unless it was refused, and why to stop, if there is a reason.
+
+        `beta_factor` scales beta for this step alone.
+        """
         if not point.gradient.any():
             return None, Termination.CONVERGED
         inner = self.inner.choose(point)
-        model = ProximalModel(problem, point, p=self.p, beta=state.beta, norm=inner.norm(point, state.memory))
+        beta = state.beta * beta_factor
+        model = ProximalModel(problem, point, p=self.p, beta=beta, norm=inner.norm(point, state.memory))
         model.evaluations, model.retries = state.evaluations, state.retries
         if self.beta_rule.is_automatic:
             model.least_beta = self.beta_rule.least(state.first_beta)
@@ -163,7 +171,7 @@ class ProximalPoint:
         state.evaluations, state.retries = (0, 0) if step else (model.evaluations, model.retries + 1)
         trial = stepped.point if stepped else point
         hard = (step is None or step.retries > 0 or _missed(step)) and not _held_back(model, trial)
-        state.beta = self.beta_rule.next(model.beta, state.first_beta, state.step, hard)
+        state.beta = self.beta_rule.next(model.beta / beta_factor, state.first_beta, state.step, hard)
         state.beta = min(state.beta, max(model.trusted_beta, model.least_beta))
         # A norm with scales of its own changes its units on the way, and its objective is bounded below.
         if state.longest_step > RUNAWAY * state.distance and model.norm.scale is None:

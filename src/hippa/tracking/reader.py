@@ -27,6 +27,7 @@ class StoredRun:
     tags: dict[str, str]
     metrics: dict[str, float]
     history: Callable[[str], dict[int, float]]
+    run_id: str = ""
 
 
 def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun]]:
@@ -102,6 +103,7 @@ def _record(client: MlflowClient, run: Run) -> StoredRun:
         tags=data.tags,
         metrics=data.metrics,
         history=history,
+        run_id=info.run_id,
     )
 
 

@@ -8,6 +8,8 @@ from typing import Any
 from hippa.moved import released_path
 from hippa.utils.trees import flatten
 
+TORCH_METHOD = "hippa.solvers.torch_method.TorchMethod"  # Its key `name` says which method it is.
+
 
 def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
     """A run's values by dotted key, less its seed. A null is as good as an absent key, and 1 is 1.0."""
@@ -22,8 +24,11 @@ def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def users_targets(settings: Mapping[str, Any]) -> list[str]:
-    """The `_target_` strings that name code from outside this package."""
-    targets = {str(value) for key, value in flatten(settings) if key.endswith("._target_")}
+    """The `_target_` strings, and an optimizer's dotted name, that name code from outside this package."""
+    values = dict(flatten(settings))
+    targets = {str(value) for key, value in values.items() if key.endswith("._target_")}
+    if values.get("optimizer._target_") == TORCH_METHOD and "." in str(values.get("optimizer.name")):
+        targets.add(values["optimizer.name"])
     return sorted(target for target in targets if not target.startswith("hippa."))
 
 

@@ -11,6 +11,7 @@ class Streams(NamedTuple):
     data: np.random.Generator
     corruption: np.random.Generator
     matcher: np.random.Generator
+    validation: np.random.Generator
 
 
 def streams(seed: int | None) -> Streams:

@@ -1,5 +1,8 @@
 """The default inner solver."""
 
+from copy import copy
+from typing import Self
+
 from hippa.errors import check_flag
 from hippa.problems.base import Point
 from hippa.problems.residual_objective import ResidualPoint
@@ -28,7 +31,15 @@ class Automatic(ReweightedLeastSquares):
         super().__init__(extrapolate, 1 if steps is None else steps)
         self._gauss_newton = GaussNewton(extrapolate, self.budget)
         self._quasi_newton = QuasiNewton() if steps is None else QuasiNewton(steps)
+        self._has_given_steps = steps is not None
         self.samples_rows = sample is None or check_flag("inner.sample", sample)
+
+    def with_default_steps(self, steps: int) -> Self:
+        """A copy whose L-BFGS takes that many steps, unless a number was given."""
+        other = copy(self)
+        if not self._has_given_steps:
+            other._quasi_newton = QuasiNewton(steps)
+        return other
 
     def choose(self, start: Point) -> InnerSolver:
         if isinstance(start, ResidualPoint):

@@ -7,8 +7,8 @@ import torch
 
 from hippa.errors import InputError, check_above, check_integer
 from hippa.problems.base import Point
-from hippa.solvers.direct import warm_up_torch_optim
 from hippa.solvers.model import InnerSolver, Memory, ProximalModel
+from hippa.solvers.torch_loop import warm_up_torch_optim
 
 
 class TorchOptimizer(InnerSolver):

@@ -1,0 +1,149 @@
+"""Zalando's Fashion-MNIST images from the user's own disk, with a teacher's features as the targets."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from hippa.data.cache import Arrays, cached
+from hippa.data.files import digest_of
+from hippa.data.pairs import Dataset, Head, Origin, Pairs
+from hippa.data.teacher import fitted_head, read_layer, trained_teacher
+from hippa.errors import InputError, check_integer
+from hippa.formats.idx import read_idx
+
+DEBIANS_FOLDER = "/usr/share/datasets/fashion-mnist"
+# Where the files may lie within the root: Debian's layout, then torchvision's from each of its levels.
+SUBFOLDERS = (".", "fashion-mnist", "FashionMNIST/raw", "raw")
+FILE_NAMES = (
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+)
+HOW_TO_GET = (
+    "hippa downloads nothing. Run `apt install dataset-fashion-mnist`, or call "
+    "torchvision.datasets.FashionMNIST(DIR, download=True) and set data.root=DIR."
+)
+BRIGHTEST = 255
+CACHE_NAME = "fashion-teacher-v1-{}.npz"  # A change to the teacher needs a new name.
+
+
+def fashion_mnist(
+    rng: np.random.Generator,
+    root: str | None = None,
+    rows: int | None = None,
+    teacher: Any = None,
+    teacher_layer: str | None = None,
+) -> Dataset:
+    """The data set `data=fashion_mnist`. The test pairs are those of the official test images.
+
+    Parameters
+    ----------
+    rng : Generator
+        Picks the training images, if `rows` is given.
+    root : str, optional
+        The folder of the IDX files. By default, that of Debian's package.
+    rows : int, optional
+        How many training images the student gets. Our teacher learns from all of them.
+    teacher : torch.nn.Module, optional
+        By default a small CNN, which is trained once and cached.
+    teacher_layer : str, optional
+        The layer of that teacher whose output is the target, as `named_modules` names it.
+
+    References
+    ----------
+    Xiao, Rasul and Vollgraf (2017). Fashion-MNIST: a novel image dataset for benchmarking machine learning
+    algorithms.
+    """
+    _check_teacher(teacher, teacher_layer)
+    paths = find_files(root)
+    images, labels, train_count = _read(paths)
+    if rows is not None and check_integer("rows", rows, least=2) > train_count:
+        raise InputError(f"rows is {rows}, but there are only {train_count} training images. Lower it.")
+    digest = digest_of(*paths)
+    head: Head | None
+    if teacher is None:
+        arrays = cached(CACHE_NAME.format(digest), lambda: _our_features(images, labels, train_count))
+        features, head = arrays["features"], Head(arrays["head_weight"], arrays["head_bias"])
+    else:
+        features, head = read_layer(teacher, str(teacher_layer), images)
+    classifier = "The teacher"
+    if head is None:
+        head = fitted_head(features[:train_count], labels[:train_count])
+        classifier = "No linear head follows that layer, so one was fitted to it, which"
+
+    source, testing = images.reshape(len(images), -1), slice(train_count, None)
+    training = slice(train_count) if rows is None else np.sort(rng.permutation(train_count)[:rows])
+    accuracy = np.mean((features[testing] @ head.weight.T + head.bias).argmax(1) == labels[testing])
+    reading = (
+        f"{paths[0].parent}: {train_count:,} training and {len(images) - train_count:,} test images. "
+        f"{classifier} has a test accuracy of {accuracy:.3f}, from {features.shape[1]} features."
+    )
+    numbers = np.arange(train_count)
+    return Dataset(
+        train=Pairs(source[training], features[training], labels[training]),
+        start=np.zeros((features.shape[1], source.shape[1])),
+        # Copies, so that a job which keeps only some training images frees the rest.
+        test=Pairs(source[testing].copy(), features[testing].copy(), labels[testing]),
+        head=head,
+        origin=Origin(numbers, numbers, ids=None, notes=[], digest=digest, readings=[reading]),
+        train_rows=numbers[training],
+    )
+
+
+def find_files(root: str | None) -> list[Path]:
+    """The four files, each of which may end in .gz."""
+    top = Path(DEBIANS_FOLDER if root is None else root).expanduser()
+    missing = FILE_NAMES[0]
+    for folder in (top / subfolder for subfolder in SUBFOLDERS):
+        found = {name: _existing(folder / name) for name in FILE_NAMES}
+        if all(found.values()):
+            return [path for path in found.values() if path is not None]
+        if any(found.values()):
+            missing = next(name for name, path in found.items() if path is None)
+    raise InputError(
+        f"Fashion-MNIST was not found: {top} has no {missing}, with or without .gz. {HOW_TO_GET}"
+    )
+
+
+def _existing(path: Path) -> Path | None:
+    return next((one for one in (path.with_suffix(".gz"), path) if one.is_file()), None)
+
+
+def _check_teacher(teacher: Any, layer: str | None) -> None:
+    if teacher is None and layer is not None:
+        raise InputError("teacher_layer is for a teacher of your own. Add +data.teacher._target_=NAME.")
+    if not isinstance(teacher, nn.Module | None):
+        raise InputError(
+            f"teacher needs a _target_ that returns a torch.nn.Module, and is a {type(teacher).__name__}. "
+            "Give it as +data.teacher._target_=MODULE.FUNCTION."
+        )
+    if teacher is not None and layer is None:
+        names = ", ".join(name for name, _ in list(teacher.named_modules())[1:][-8:])
+        raise InputError(f"Name the teacher's layer in data.teacher_layer. Its last ones are: {names}.")
+
+
+def _read(paths: list[Path]) -> tuple[np.ndarray, np.ndarray, int]:
+    """All the images and their labels, of which those for training come first, and the number of those."""
+    train, test = read_idx(paths[0], dims=3), read_idx(paths[2], dims=3)
+    labels = [read_idx(paths[1], dims=1), read_idx(paths[3], dims=1)]
+    fits = train.shape[1:] == test.shape[1:] and [len(train), len(test)] == list(map(len, labels))
+    if not fits or min(len(train), len(test)) < 2:
+        raise InputError(
+            f"The files in {paths[0].parent} do not make a data set: images of shapes {train.shape} and "
+            f"{test.shape}, with {len(labels[0])} and {len(labels[1])} labels. Fetch them again."
+        )
+    images = np.concatenate([train, test], dtype=np.float32)
+    images /= BRIGHTEST
+    return images, np.concatenate(labels, dtype=np.int64), len(train)
+
+
+def _our_features(images: np.ndarray, labels: np.ndarray, train_count: int) -> Arrays:
+    print("Training the teacher. That takes a minute or two, and is done once.", file=sys.stderr, flush=True)
+    teacher = trained_teacher(images[:train_count], labels[:train_count])
+    features, _ = read_layer(teacher, str(len(teacher) - 2), images)
+    head = teacher[-1].state_dict()
+    return {"features": features, "head_weight": head["weight"].numpy(), "head_bias": head["bias"].numpy()}

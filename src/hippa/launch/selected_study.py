@@ -1,0 +1,157 @@
+"""From the winners of a tuning study to the file of the study that confirms them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from hippa.errors import InputError
+from hippa.experiment.config import JobConfig, job_config
+from hippa.experiment.presets import OPTION_GROUPS
+from hippa.experiment.saved_config import dumped
+from hippa.launch.train import searching
+from hippa.launch.winner_jobs import as_override
+from hippa.utils.paths import CONFIGS
+from hippa.utils.trees import flatten
+
+HEADER = "# @package _global_\n# Written by: "
+# The config that some options give by themselves.
+Composer = Callable[[Mapping[str, str]], JobConfig]
+
+
+@dataclass(frozen=True)
+class WinningRun:
+    """What one run of a winning setting was given."""
+
+    choices: dict[str, str]  # Each group's option, by the dotted key of the group's node.
+    values: dict[str, Any]  # By dotted key, without the seed.
+    identifying: list[str]  # The groups and keys that tell its method and condition from the others'.
+    tuned: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectedStudy:
+    """The study's file, and all that goes into it."""
+
+    command: str  # That wrote it.
+    experiment: str
+    runs: Sequence[WinningRun]
+    seeds: str  # As a sweep names them.
+    tuning_seeds: list[int]
+    out: Path  # The folder that the confirming command will name.
+    config_dir: Path | None  # Another one, with a user's own options.
+
+    def text(self) -> str:
+        """In YAML. It names the options, and only those values that are not the options' own."""
+        shared_options = _shared([_top_options(run) for run in self.runs])
+        with _composer([self.out, self.config_dir]) as config_of:
+            cases = [_case(run, config_of, shared_options) for run in self.runs]
+        shared_values = _shared([fixed for _, fixed in cases])
+        winners = [
+            {
+                "where": where,
+                "set": {key: run.values.get(key) for key in run.tuned}
+                | {key: value for key, value in fixed.items() if key not in shared_values},
+            }
+            for run, (where, fixed) in zip(self.runs, cases, strict=True)
+        ]
+        if len({repr(winner["where"]) for winner in winners}) < len(winners):
+            raise InputError(
+                "Some runs differ in what no config key shows, such as an input file's content. "
+                "Tune again, under a new tracking.experiment."
+            )
+        study: dict[str, Any] = {"tuning_seeds": self.tuning_seeds, "winners": winners}
+        if self.config_dir:
+            study["config_dir"] = str(self.config_dir)
+        sections = [
+            {"defaults": [{f"override /{group}": option} for group, option in shared_options.items()]},
+            _nested(shared_values),
+            {"tracking": {"experiment": self.experiment}},
+            {"study": study},
+            {"hydra": {"mode": "MULTIRUN", "sweeper": {"params": {"seed": self.seeds}}}},
+        ]
+        body = "\n".join(dumped(section, is_compact="study" in section) for section in sections if section)
+        return f"{HEADER}{' '.join(self.command.splitlines())}\n{body}"
+
+
+def check_seeds(seeds: str) -> str:
+    """The text, if Hydra reads it as one seed or as a sweep over several."""
+    with suppress(HydraException):
+        override = OverridesParser.create().parse_override(f"seed={seeds}")
+        values = list(override.sweep_iterator()) if override.is_discrete_sweep() else [override.value()]
+        if values and all(type(value) is int and value >= 0 for value in values):
+            return seeds
+    raise InputError(f"--seeds must be like 5,6,7 or 'range(10,20)'; got {seeds!r}.")
+
+
+def _case(
+    run: WinningRun, config_of: Composer, shared_options: Mapping[str, str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What picks the run's method and condition, and its other values that are neither tuned nor defaults."""
+    options = _top_options(run)
+    where: dict[str, Any] = {
+        group: option for group, option in options.items() if group not in shared_options
+    }
+    for node in sorted(node for node in run.choices if "." in node and node.partition(".")[0] in options):
+        if node in run.identifying or config_of(options).choices.get(node) != run.choices[node]:
+            group = node.replace(".", "/")
+            options[group] = where[group] = run.choices[node]
+    keys = [key for key in run.identifying if key not in run.choices]
+    where |= {key: run.values[key] for key in keys if key in run.values}
+    defaults = dict(flatten(config_of(options).stored_values))
+    fixed = {
+        key: run.values.get(key)
+        for key in defaults | run.values
+        if key not in ("seed", *where, *run.tuned) and run.values.get(key) != defaults.get(key)
+    }
+    return where, fixed
+
+
+@contextmanager
+def _composer(folders: Sequence[Path | None]) -> Iterator[Composer]:
+    @cache
+    def config_of(*overrides: str) -> JobConfig:
+        try:
+            composed = compose("config", list(overrides), return_hydra_config=True)
+        except HydraException as error:
+            raise InputError(
+                f"The winners' options cannot be composed: {str(error).splitlines()[0]}. "
+                "Put your own options back in the folder that -cd named, or in that of --out."
+            ) from error
+        HydraConfig.instance().set_config(composed)
+        return job_config(composed, swept=(), saved_choices={})
+
+    paths = [f"file://{folder.resolve()}" for folder in folders if folder and folder.is_dir()]
+    with searching(paths), initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        yield lambda options: config_of(*(as_override(group, option) for group, option in options.items()))
+
+
+def _top_options(run: WinningRun) -> dict[str, str]:
+    return {group: run.choices[group] for group in OPTION_GROUPS if group in run.choices}
+
+
+def _shared(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    first, *others = mappings
+    return {
+        key: value for key, value in first.items() if all(key in one and one[key] == value for one in others)
+    }
+
+
+def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in values.items():
+        *parents, name = key.split(".")
+        node = tree
+        for parent in parents:
+            if not isinstance(node.get(parent), dict):
+                node[parent] = {}
+            node = node[parent]
+        node.setdefault(name, value)
+    return tree
