@@ -63,7 +63,7 @@ class Batches:
 
     def __init__(self, sampler: Sampler, meter: Meter, *, size: int, seed: int) -> None:
         self.sampler, self._meter, self._size = sampler, meter, size
-        self._rows = self._epochs(np.random.default_rng(seed))
+        self._rows = _epochs(sampler.rows, size, np.random.default_rng(seed))
         self._period = min(sampler.rows // size, MAX_UNREPORTED_STEPS)
         self._values: list[float] = []
         self.steps_to_report = self._period
@@ -92,10 +92,10 @@ class Batches:
         """The share of `max_seconds` that is spent."""
         return self._meter.time_share()
 
-    def _epochs(self, rng: np.random.Generator) -> Iterator[Tensor]:
-        rows = self.sampler.rows
-        while True:
-            yield from torch.from_numpy(rng.permutation(rows)[: rows - rows % self._size]).split(self._size)
+
+def _epochs(rows: int, size: int, rng: np.random.Generator) -> Iterator[Tensor]:
+    while True:
+        yield from torch.from_numpy(rng.permutation(rows)[: rows - rows % size]).split(size)
 
 
 @dataclass

@@ -83,6 +83,7 @@ def _chart(metric: str, cost: str) -> dict[str, Any]:
         "uuid": f"{metric}-{cost}",
         "metricSectionId": KEY,
         "metricKey": metric,
+        "displayName": f"{metric} by {'gradient evaluations' if by_step else 'seconds'}",
         "selectedMetricKeys": [metric],
         "scaleType": "log",
         "xAxisScaleType": "log",  # MLflow honours this only for the step.

@@ -1,0 +1,56 @@
+# @package _global_
+# Nine settings for each method of `experiment=fashion`: three step sizes and three batch sizes.
+# Each trains for the same time, on a seed that the confirmation does not use.
+defaults:
+  - override /data: fashion_mnist
+  - override /model: mlp
+
+tracking:
+  experiment: fashion_tuning
+
+data:
+  val_share: 0.1
+corruption:
+  ratio: 0.5
+model:
+  hidden: [256]
+stop:
+  max_seconds: 20
+optimizer:
+  schedule: cosine
+  max_steps: 1000000  # The time runs out first.
+
+study:
+  lookup:
+    name: AdamW
+    size: small
+    step_sizes:
+      AdamW: {small: 1.0e-3, medium: 3.0e-3, large: 1.0e-2}
+      Muon: {small: 4.0e-3, medium: 1.2e-2, large: 4.0e-2}
+      hippa: {small: 1.0, medium: 10.0, large: 100.0}
+  only:
+    optimizer:
+      hippa: {study.lookup.name: AdamW}  # It has no name, and so runs once.
+    loss:
+      mse: {optimizer: torch, study.lookup.name: AdamW}
+  presets:
+    loss:
+      sqc: {quantile: 0.1, mu_tau: 0.01}  # A tighter cap than the paper's, from one trial with AdamW.
+    optimizer:
+      hippa:
+        beta: ${study.lookup.step_sizes.hippa.${study.lookup.size}}
+        inner.steps: 3
+      torch:
+        name: ${study.lookup.name}
+        lr: ${study.lookup.step_sizes.${study.lookup.name}.${study.lookup.size}}
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: 1000
+      batch_size: 64,256,1024
+      study.lookup.size: small,medium,large
+      loss: sqc,mse
+      optimizer: hippa,torch
+      study.lookup.name: AdamW,Muon
