@@ -13,8 +13,8 @@ paper: .venv/installed
 	$(BIN)/python scripts/report.py --experiment losses optimizers
 
 docs: .venv/installed
-	$(BIN)/python scripts/api_reference.py build/api
-	@echo "The API reference: build/api/index.html"
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual: build/docs/index.html"
 
 # Side by side, since mypy alone would leave a core idle.
 test: .venv/installed
@@ -22,7 +22,7 @@ test: .venv/installed
 
 lint: .venv/installed
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check src scripts examples tests
+	$(BIN)/ruff format --check src scripts examples tests docs/conf.py
 	$(BIN)/mypy
 
 test-quick: .venv/installed

@@ -12,6 +12,7 @@ SECTIONS = (
     "report",
     "minimize",
     "least_squares",
+    "distillation",
     "files",
     "align",
     "faults",
@@ -35,6 +36,7 @@ def main() -> None:
         "--search", action="append", default=[], metavar="NPZ", help="a search collection; repeatable"
     )
     parser.add_argument("--nist", metavar="JSON", help="NIST's nonlinear regressions, for least_squares")
+    parser.add_argument("--fashion", metavar="DIR", help="Fashion-MNIST's folder; default: Debian's")
     parser.add_argument("--figure", metavar="PNG", help="where wrong_pairs draws its figure")
     parser.add_argument(
         "--against", default="58cff0e", metavar="COMMIT", help="for sweep and faults; default: 0.2"

@@ -5,7 +5,6 @@ import runpy
 import shlex
 import shutil
 import subprocess
-import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -114,9 +113,15 @@ def test_the_curve_example_finds_its_wave():
 
 
 @pytest.mark.slow
-def test_the_api_reference_builds(tmp_path):
-    subprocess.run([sys.executable, CHECKOUT / "scripts/api_reference.py", tmp_path], check=True)
-    assert "A tenth of the pairs are wrong" in (tmp_path / "hippa.html").read_text()
+def test_the_site_has_every_page_and_the_docstrings_and_loads_nothing_from_elsewhere(tmp_path):
+    command = [BIN / "sphinx-build", "--quiet", "--fail-on-warning", CHECKOUT / "docs", tmp_path]
+    subprocess.run(command, check=True)  # A page that the index leaves out is a warning.
+    assert "A tenth of the pairs are wrong" in (tmp_path / "api.html").read_text()
+    assert "val_top1" in (tmp_path / "searchindex.js").read_text()
+    captions = re.findall(r'class="caption-text">(\w+)', (tmp_path / "index.html").read_text())
+    assert captions == ["Tutorial", "Guides", "Results", "Reference"]
+    for page in tmp_path.glob("*.html"):
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', page.read_text()), page
 
 
 def test_links_lead_somewhere():

@@ -1,5 +1,5 @@
 # @package _global_
-# Nine settings for each method of `experiment=fashion`: three step sizes and three batch sizes.
+# Sixteen settings for each method of `experiment=fashion`: four step sizes and four batch sizes.
 # Each trains for the same time, on a seed that the confirmation does not use.
 defaults:
   - override /data: fashion_mnist
@@ -23,11 +23,11 @@ optimizer:
 study:
   lookup:
     name: AdamW
-    size: small
-    step_sizes:
-      AdamW: {small: 1.0e-3, medium: 3.0e-3, large: 1.0e-2}
-      Muon: {small: 4.0e-3, medium: 1.2e-2, large: 4.0e-2}
-      hippa: {small: 1.0, medium: 10.0, large: 100.0}
+    size: 0
+    betas: [1.0, 10.0, 100.0, 1.0e+4]
+    rates:
+      sqc: {AdamW: [1.0e-3, 3.0e-3, 1.0e-2, 3.0e-2], Muon: [4.0e-3, 1.2e-2, 4.0e-2, 0.12]}
+      mse: {AdamW: [3.0e-4, 1.0e-3, 3.0e-3, 1.0e-2]}
   only:
     optimizer:
       hippa: {study.lookup.name: AdamW}  # It has no name, and so runs once.
@@ -38,19 +38,19 @@ study:
       sqc: {quantile: 0.1, mu_tau: 0.01}  # A tighter cap than the paper's, from one trial with AdamW.
     optimizer:
       hippa:
-        beta: ${study.lookup.step_sizes.hippa.${study.lookup.size}}
+        beta: ${study.lookup.betas.${study.lookup.size}}
         inner.steps: 3
       torch:
         name: ${study.lookup.name}
-        lr: ${study.lookup.step_sizes.${study.lookup.name}.${study.lookup.size}}
+        lr: ${study.lookup.rates.${hydra:runtime.choices.loss}.${study.lookup.name}.${study.lookup.size}}
 
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       seed: 1000
-      batch_size: 64,256,1024
-      study.lookup.size: small,medium,large
+      batch_size: 64,256,1024,4096
+      study.lookup.size: range(4)
       loss: sqc,mse
       optimizer: hippa,torch
       study.lookup.name: AdamW,Muon

@@ -17,6 +17,7 @@ from hippa.models import direct_models
 from hippa.tracking.model import adapter_files
 from hippa.utils.atomic import write_files
 from hippa.utils.scores import r_squared
+from images import write_images
 from processes import TINY
 
 FILES = "data=files", "data.source=pairs.npz"
@@ -41,7 +42,9 @@ def assert_gradient_is_the_values(task):
 
 @pytest.mark.parametrize("name", options("data"))
 def test_a_data_set_is_finite_follows_its_seed_and_can_judge_a_fit(trial, name):
-    given = [f"data={name}", *(["data.source=pairs.npz"] if name == "files" else [])]
+    write_images()
+    inputs = {"files": ["data.source=pairs.npz"], "fashion_mnist": ["data.root=images", "data.rows=100"]}
+    given = [f"data={name}", *inputs.get(name, [])]
     first, again, other = (trial(*given, f"seed={seed}").data for seed in (0, 0, 1))
     assert np.isfinite(first.train.source).all()
     assert np.isfinite(first.train.target).all()

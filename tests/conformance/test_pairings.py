@@ -11,6 +11,7 @@ from configs import config_of, options, write_pairs
 from hippa.errors import InputError
 from hippa.experiment.pipeline import assemble
 from hippa.utils.trees import flatten
+from images import write_images
 
 GROUPS = ["data", "corruption", "weighting", "model", "loss", "problem", "optimizer"]
 OPTIMIZER_GROUPS = ["optimizer/inner", "optimizer/inexactness"]
@@ -19,6 +20,7 @@ CHOICES = OPTIONS | {"dtype": ["dtype=float64"], "batches": ["batch_size=16 opti
 QUICK_GROUPS = {"corruption"}
 QUICK_CROSSINGS = {("model", "dtype")}
 SMALL_DATA = {"rows": 130, "source_dim": 4, "target_dim": 3, "height": 2, "width": 2, "source": "pairs.npz"}
+SMALL_DATA |= {"root": "images"}
 # Another value for each key whose default does not suggest one, by its dotted key or its last part.
 OTHER_VALUES = {
     **{"tau": 0.3, "mu": 0.3, "scale": 0.3, "ridge": 0.5, "bias_scale": 0.5, "tolerance": 0.5, "first": 1e-9},
@@ -27,6 +29,7 @@ OTHER_VALUES = {
     **{"stages": 2, "floor_quantile": 0.9, "history_size": 1, "max_steps": 2, "test_share": 0.3},
     **{"noise": 0.1, "keep": 0.9, "cutoff": 1.0, "starts": 0},
     **{"condition": 3, "start_error": 0.5, "link": "relu", "optimum": 1e-3, "kappa": 0.5},
+    **{"val_share": 0.3, "schedule": "cosine", "name": "SGD", "optimizer.lr": 0.007, "steps": 2},
 }
 # Keys that act only under some other setting.
 NEEDS = {
@@ -40,13 +43,15 @@ NEEDS = {
     "weighting.cutoff": "data.noise=0.5",
     "weighting.starts": "data.noise=0.5 data.target_dim=1",
 }
-# These name columns and files, and tests/formats covers them.
+# These name columns, files and code, and tests/formats and tests/data cover them.
 FILE_KEYS = {"source", "target", "source_column", "target_column", "id_column", "pairs"}
+FILE_KEYS |= {"root", "teacher", "teacher_layer"}
 
 
 @pytest.fixture(autouse=True)
 def pairs(isolated, short_searches):
     write_pairs(rows=160, dims=(4, 3))
+    write_images()
 
 
 def small_config(*overrides):

@@ -12,8 +12,10 @@ from hippa.tracking.reader import StoredRun, read_runs
 from hippa.tracking.store import Store
 from hippa.utils.paths import CONFIGS
 from hippa.utils.trees import flatten
+from images import write_images
 
 SMALL = "data.rows=200 data.source_dim=4 data.target_dim=6"
+SMALL_IMAGES = "data.root=images model.hidden=[4] optimizer.max_steps=3"
 # Overrides that shrink each study, its run count then, and a file that its report must have.
 SMOKE = {
     "losses": (f"{SMALL} seed=100,101 loss=sqc,mse corruption.ratio=0.2", 4, "summary.csv"),
@@ -51,6 +53,8 @@ SMOKE = {
         4,
         "test_accuracy_by_ratio.md",
     ),
+    "fashion_tuning": (f"{SMALL_IMAGES} batch_size=16", 16, "ranking.tex"),
+    "fashion": (f"{SMALL_IMAGES} seed=0 corruption.ratio=0,0.5", 8, "ranking.md"),
     "real": ("seed=0 loss=mse corruption.ratio=0,0.5", 4, "test_top1_by_ratio.md"),
 }
 
@@ -71,6 +75,7 @@ def uri(tmp_path_factory):
 def test_each_study_runs_and_is_reported(name, uri, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     overrides, count, file = SMOKE[name]
+    write_images()
     assert main(["train", "-m", "hydra/launcher=basic", f"experiment={name}", *overrides.split()]) == 0
     runs = read_runs(Store(), name)[1]
     assert [run.status for run in runs] == ["FINISHED"] * count
@@ -125,12 +130,14 @@ def test_every_method_gets_the_same_tuning_on_other_seeds():
     tuning, baselines = (
         OmegaConf.load(CONFIGS / f"experiment/{name}.yaml") for name in ("tuning", "baselines")
     )
-    candidates, chosen = tuning.study.presets.optimizer, baselines.study.presets.optimizer
-    assert set(baselines.hydra.sweeper.params.optimizer.split(",")) == {*candidates, "irls"}
+    candidates = tuning.study.presets.optimizer
+    chosen = {winner.where.optimizer: winner.set for winner in baselines.study.winners}
+    assert set(chosen) == {*candidates, "irls"}
     assert {len(tried) for tried in candidates.values()} == {8}
-    assert all(chosen[name] in tried for name, tried in candidates.items())
+    for name, tried in candidates.items():
+        assert {key.removeprefix("optimizer."): value for key, value in chosen[name].items()} in tried
     assert baselines.hydra.sweeper.params.seed == "range(104,124)"
-    assert not {int(seed) for seed in tuning.hydra.sweeper.params.seed.split(",")} & set(range(104, 124))
+    assert baselines.study.tuning_seeds == [1000, 1001]
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from hippa.errors import InputError, warn
-from hippa.experiment.saved_config import choices_of, values_as_given
+from hippa.experiment.saved_config import choices_of, unescaped, values_as_given
 from hippa.launch.selected_study import HEADER, SelectedStudy, WinningRun, check_seeds
 from hippa.report.selection import Selection, Winner, select
 from hippa.report.study import Study
@@ -93,7 +93,7 @@ def _users_folder(selection: Selection, out: Path) -> Path | None:
 
 def _winning_run(store: Store, study: Study, winner: Winner) -> WinningRun:
     record, text = read_config(store, next(iter(winner.cell.finished.values())).run_id)
-    nested = values_as_given(record, text)
+    nested = unescaped(values_as_given(record, text))
     values = dict(flatten(nested))
     if hidden := [key for key, value in values.items() if lost_password(value, key)]:
         raise InputError(f"The runs did not store the password in {hidden[0]}. Keep it out of the config.")

@@ -76,6 +76,11 @@ def register(values: Mapping[str, Any]) -> list[str]:
     return ["--config-name", NAME]
 
 
+def unescaped(values: dict[str, Any]) -> Any:
+    """The values as a job sees them, which undoes `literal`."""
+    return OmegaConf.to_container(OmegaConf.create(values), resolve=True)
+
+
 def literal(value: Any) -> Any:
     """Escape text that OmegaConf would interpolate, such as a path with "${" in it."""
     if isinstance(value, Mapping):

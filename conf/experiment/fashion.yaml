@@ -1,0 +1,43 @@
+# @package _global_
+# Written by: hippa select --experiment fashion_tuning --by val_top1 --out conf --name fashion --seeds 'range(5)'
+defaults:
+- override /data: fashion_mnist
+- override /corruption: replacement
+- override /weighting: none
+- override /model: mlp
+- override /problem: distillation
+
+stop:
+  max_seconds: 20
+corruption:
+  ratio: 0.5
+data:
+  val_share: 0.1
+model:
+  hidden:
+  - 256
+optimizer:
+  schedule: cosine
+  max_steps: 1000000
+
+tracking:
+  experiment: fashion
+
+study:
+  tuning_seeds: [1000]
+  winners:
+  - where: {loss: mse, optimizer: torch, optimizer.name: AdamW}
+    set: {optimizer.lr: 0.001, batch_size: 256}
+  - where: {loss: sqc, optimizer: torch, optimizer.name: AdamW}
+    set: {optimizer.lr: 0.01, batch_size: 1024, loss.quantile: 0.1, loss.mu_tau: 0.01}
+  - where: {loss: sqc, optimizer: torch, optimizer.name: Muon}
+    set: {optimizer.lr: 0.04, batch_size: 1024, loss.quantile: 0.1, loss.mu_tau: 0.01}
+  - where: {loss: sqc, optimizer: hippa}
+    set: {optimizer.beta: 100.0, batch_size: 256, loss.quantile: 0.1, loss.mu_tau: 0.01,
+      optimizer.inner.steps: 3}
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: range(5)
