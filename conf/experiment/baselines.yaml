@@ -1,13 +1,5 @@
 # @package _global_
 # Written by: hippa select --experiment tuning --by grad_evals --out conf --name baselines --seeds 'range(104,124)'
-defaults:
-- override /data: synthetic
-- override /corruption: replacement
-- override /weighting: none
-- override /model: affine
-- override /loss: sqc
-- override /problem: distillation
-
 tracking:
   experiment: baselines
 

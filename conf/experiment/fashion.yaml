@@ -2,10 +2,7 @@
 # Written by: hippa select --experiment fashion_tuning --by val_top1 --out conf --name fashion --seeds 'range(5)'
 defaults:
 - override /data: fashion_mnist
-- override /corruption: replacement
-- override /weighting: none
 - override /model: mlp
-- override /problem: distillation
 
 stop:
   max_seconds: 20

@@ -96,7 +96,7 @@ def test_a_network_learns_with_each_part_and_comes_back_from_its_file(curved, ch
         ("model=mlp model.hidden=8", "must be a list"),
         ("model=cnn model.image_shape=[2,2,2]", "no image of shape"),
         ("model=orthogonal problem.ridge=1", "no effect"),
-        ("batch_size=8", "needs all the rows"),
+        ("batch_size=8 optimizer=lbfgs", "needs all the rows"),
         ("batch_size=0 optimizer=adam", "whole number"),
         ("batch_size=8 optimizer=adam problem=stitching", "mean over the rows"),
         (f"{OWN} +model.extra_outputs=1", "target_dim outputs"),

@@ -126,6 +126,11 @@ def test_only_networks_are_compared_on_accuracy(models, metric):
     assert quality(Study("", runs).cells) == metric
 
 
+def test_the_baselines_take_the_options_that_a_problem_or_a_data_set_brings():
+    assert config_of("experiment=baselines", "problem=lad").choices["loss"] == "none"
+    assert config_of("experiment=baselines", "data=files").choices["corruption"] == "none"
+
+
 def test_every_method_gets_the_same_tuning_on_other_seeds():
     tuning, baselines = (
         OmegaConf.load(CONFIGS / f"experiment/{name}.yaml") for name in ("tuning", "baselines")

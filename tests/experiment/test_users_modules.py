@@ -151,6 +151,7 @@ def test_a_module_that_mixes_its_rows_sees_them_all_at_once(options, monkeypatch
 
 def test_on_mini_batches_such_a_module_never_sees_all_the_rows_and_each_batch_whole(monkeypatch):
     monkeypatch.setattr("hippa.problems.module.BLOCK_ROWS", 10)
+    monkeypatch.setattr("hippa.problems.module.WATCHED_ROWS", 10)
     module, sizes = zoo.live_norm(), []
     module.register_forward_hook(
         lambda layer, rows, _: sizes.append(len(rows[0])) if layer.training else None

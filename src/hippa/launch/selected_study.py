@@ -49,10 +49,11 @@ class SelectedStudy:
     config_dir: Path | None  # Another one, with a user's own options.
 
     def text(self) -> str:
-        """In YAML. It names the options, and only those values that are not the options' own."""
+        """In YAML. It names only those options and values that are not the defaults."""
         shared_options = _shared([_top_options(run) for run in self.runs])
         with _composer([self.out, self.config_dir]) as config_of:
             cases = [_case(run, config_of, shared_options) for run in self.runs]
+            needed = _needed(shared_options, self.runs, config_of)
         shared_values = _shared([fixed for _, fixed in cases])
         winners = [
             {
@@ -71,7 +72,9 @@ class SelectedStudy:
         if self.config_dir:
             study["config_dir"] = str(self.config_dir)
         sections = [
-            {"defaults": [{f"override /{group}": option} for group, option in shared_options.items()]},
+            {"defaults": [{f"override /{group}": shared_options[group]} for group in needed]}
+            if needed
+            else {},
             _nested(shared_values),
             {"tracking": {"experiment": self.experiment}},
             {"study": study},
@@ -112,6 +115,20 @@ def _case(
         if key not in ("seed", *where, *run.tuned) and run.values.get(key) != defaults.get(key)
     }
     return where, fixed
+
+
+def _needed(shared_options: Mapping[str, str], runs: Sequence[WinningRun], config_of: Composer) -> list[str]:
+    """The groups that must be named. Each other one stays free to follow a data set or a problem."""
+    left_out: set[str] = set()
+    for group in shared_options:
+        without = left_out | {group}
+        others = [
+            {key: name for key, name in _top_options(run).items() if key not in without} for run in runs
+        ]
+        chosen = [config_of(options).choices for options in others]
+        if all(choices.get(key) == shared_options[key] for choices in chosen for key in without):
+            left_out = without
+    return [group for group in shared_options if group not in left_out]
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Each method's best setting in a tuning study, and what a referee would object to in that choice."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import fmean
@@ -71,19 +72,16 @@ class Selection:
 
     def _of_budgets(self) -> Iterator[str]:
         """Only methods under one condition compete, so only their budgets need be equal."""
-        budgets: dict[str, dict[str, tuple[int, int]]] = {}
+        budgets: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
         for winner in self.winners:
             runs = sum(len(cell.ended_seeds) for cell in winner.candidates)
-            condition = winner.cell.label(self.study.condition_axes)
-            budgets.setdefault(condition, {})[winner.label] = len(winner.candidates), runs
-        for of_methods in budgets.values():
-            if len(set(of_methods.values())) > 1:
-                spent = (
-                    f"{name}: {tried} setting(s) in {runs} run(s)"
-                    for name, (tried, runs) in of_methods.items()
-                )
+            budget = f"{len(winner.candidates)} setting(s) in {runs} run(s)"
+            budgets[winner.cell.label(self.study.condition_axes)][budget].append(winner.label)
+        for methods_by_budget in budgets.values():
+            if len(methods_by_budget) > 1:
+                spent = (f"{budget} for {'; '.join(names)}." for budget, names in methods_by_budget.items())
                 yield (
-                    f"The tuning budgets are unequal ({'; '.join(spent)}). "
+                    f"The tuning budgets are unequal. {' '.join(spent)} "
                     "Give as many to each method that has something to tune."
                 )
 
