@@ -20,6 +20,7 @@ default_role = "code"  # Docstrings put names in single backticks, as Markdown d
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False  # Or else parameters that share a description would each repeat it.
 
 
 def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
@@ -27,7 +28,8 @@ def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
     if name != root_doc:
         return
     for section in source[0].split("\n## ")[1:]:
-        pages = "\n".join(re.findall(r"(?m)^\| \[.*?\]\(([\w-]+)\.\w+\)", section))
+        links = re.findall(r"(?m)^\| \[(.*?)\]\(([\w-]+)\.\w+\)", section)
+        pages = "\n".join(f"{title} <{page}>" for title, page in links)
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {section.splitlines()[0]}\n\n{pages}\n```\n"
 
 

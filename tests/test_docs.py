@@ -101,6 +101,21 @@ def test_the_parts_that_development_adds_pass_the_checks(tmp_path, store):
     assert scores["quadratic"] > scores["affine"] > 0.9
 
 
+@pytest.mark.slow
+def test_the_readmes_examples_run_in_order_and_each_keeps_its_files(store):
+    _, *examples = blocks("README.md", "sh|python")  # The first makes the venv, and starts a server.
+    files = {}
+    for example in examples:
+        program = ["bash", "-e"] if example.startswith("hippa") else [BIN / "python"]
+        path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+        subprocess.run([*program, "-c", example], env=os.environ | {"PATH": path}, check=True)
+        written = {file: file.stat().st_mtime_ns for file in Path().rglob("*.*") if "store" not in file.parts}
+        assert written.items() > files.items(), example
+        files = written
+    assert "1,sqc" in Path("picked/report/tune_selected-ranking.csv").read_text()
+    np.testing.assert_allclose(np.load("demo_mapped.npy")[200:], np.load("demo_new.npy")[200:], atol=1e-2)
+
+
 def test_the_torch_loop_example_ignores_its_wrong_pairs():
     assert runpy.run_path(CHECKOUT / "examples/torch_loop.py")["main"]() < 0.05
 

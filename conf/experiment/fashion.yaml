@@ -10,12 +10,6 @@ corruption:
   ratio: 0.5
 data:
   val_share: 0.1
-model:
-  hidden:
-  - 256
-optimizer:
-  schedule: cosine
-  max_steps: 1000000
 
 tracking:
   experiment: fashion
@@ -23,15 +17,41 @@ tracking:
 study:
   tuning_seeds: [1000]
   winners:
-  - where: {loss: mse, optimizer: torch, optimizer.name: AdamW}
-    set: {optimizer.lr: 0.001, batch_size: 256}
-  - where: {loss: sqc, optimizer: torch, optimizer.name: AdamW}
-    set: {optimizer.lr: 0.01, batch_size: 1024, loss.quantile: 0.1, loss.mu_tau: 0.01}
-  - where: {loss: sqc, optimizer: torch, optimizer.name: Muon}
-    set: {optimizer.lr: 0.04, batch_size: 1024, loss.quantile: 0.1, loss.mu_tau: 0.01}
-  - where: {loss: sqc, optimizer: hippa}
-    set: {optimizer.beta: 100.0, batch_size: 256, loss.quantile: 0.1, loss.mu_tau: 0.01,
-      optimizer.inner.steps: 3}
+  - where: {model: mlp, loss: mse, optimizer: torch, optimizer.name: AdamW}
+    set:
+      optimizer.lr: 0.001
+      batch_size: 256
+      model.hidden: [256]
+      optimizer.schedule: cosine
+      optimizer.max_steps: 1000000
+  - where: {model: mlp, loss: sqc, optimizer: torch, optimizer.name: AdamW}
+    set:
+      optimizer.lr: 0.01
+      batch_size: 1024
+      model.hidden: [256]
+      loss.quantile: 0.1
+      loss.mu_tau: 0.01
+      optimizer.schedule: cosine
+      optimizer.max_steps: 1000000
+  - where: {model: mlp, loss: sqc, optimizer: torch, optimizer.name: Muon}
+    set:
+      optimizer.lr: 0.04
+      batch_size: 1024
+      model.hidden: [256]
+      loss.quantile: 0.1
+      loss.mu_tau: 0.01
+      optimizer.schedule: cosine
+      optimizer.max_steps: 1000000
+  - where: {model: mlp, loss: sqc, optimizer: hippa}
+    set:
+      optimizer.beta: 100.0
+      batch_size: 256
+      model.hidden: [256]
+      loss.quantile: 0.1
+      loss.mu_tau: 0.01
+      optimizer.schedule: cosine
+      optimizer.max_steps: 1000000
+      optimizer.inner.steps: 3
 
 hydra:
   mode: MULTIRUN

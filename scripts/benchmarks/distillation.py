@@ -56,7 +56,7 @@ def plain_loop(trial: Trial, epochs: int) -> tuple[float, float]:
         module.eval()
         with torch.no_grad():
             features = torch.cat([module(block) for block in torch.from_numpy(test.source).split(TEST_BLOCK)])
-        ((features.numpy() @ head.weight.T + head.bias).argmax(1) == test.labels).mean()
+        head.accuracy(features.numpy(), test.labels)
     return training_seconds, time.perf_counter() - started
 
 

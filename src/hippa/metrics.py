@@ -182,7 +182,7 @@ class Accuracy(OnHeldOutPairs):
     def measure(self, fit: Fit) -> float:
         head, test = fit.data.head, fit.data.test
         assert head is not None and test is not None
-        return float(((fit.prediction @ head.weight.T + head.bias).argmax(1) == test.labels).mean())
+        return head.accuracy(fit.prediction, test.labels)
 
 
 class Top1(OnHeldOutPairs):

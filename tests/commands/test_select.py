@@ -164,6 +164,26 @@ def test_the_winners_of_several_sweeps_run_again_with_their_very_settings(store)
 
 
 @pytest.mark.slow
+def test_a_tuner_that_seeks_the_worst_is_told_so(store, capsys):
+    tuning = "experiment=optuna hydra.sweeper.n_trials=1 data.val_share=0.2 optimized_metric=val_top1"
+    assert main(["train", BASIC, *TINY, *tuning.split()]) == 0
+    assert "direction=maximize" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_method_that_the_command_line_adds_gets_none_of_the_winners_keys(store, capsys):
+    tuning = "optimizer=torch optimizer.lr=0.01,0.1 optimizer.max_steps=3 +optimizer.eps=0.1 batch_size=10"
+    assert main(["train", "-m", BASIC, *TINY, *tuning.split()]) == 0
+    assert (
+        main(["select", "--experiment", "hippa", "--by", "rel_error", "--out", "picked", "--seeds", "1"]) == 0
+    )
+    assert main(["train", "-cd", "picked", "experiment=selected", BASIC, "optimizer=lbfgs"]) == 0
+    (run,) = read_runs(store, "hippa_selected")[1]
+    assert (run.params["optimizer.lr"], run.params["optimizer.max_steps"]) == ("1.0", "2000")
+    assert "no tuned setting for optimizer=lbfgs" in capsys.readouterr().err
+
+
+@pytest.mark.slow
 def test_optunas_best_trial_is_confirmed(store):
     tuning = "experiment=optuna tracking.experiment=tune hydra.sweeper.n_trials=4 data.val_share=0.2"
     assert main(["train", BASIC, *TINY, *tuning.split(), "optimized_metric=val_median_error"]) == 0

@@ -18,7 +18,7 @@ def load(root="images", **keys):
 
 
 def accuracy(data):
-    return np.mean((data.test.target @ data.head.weight.T + data.head.bias).argmax(1) == data.test.labels)
+    return data.head.accuracy(data.test.target, data.test.labels)
 
 
 def own_teacher():
@@ -68,9 +68,12 @@ def test_a_users_layer_is_read_before_a_later_one_changes_it_and_the_module_stay
     assert accuracy(data) == 1
 
 
-def test_a_users_own_head_is_kept_where_it_follows_the_layer():
+def test_a_users_own_head_is_kept_only_if_it_knows_the_classes():
     write_images()
     teacher = own_teacher()
+    fitted = load(teacher=teacher, teacher_layer="2")
+    assert accuracy(fitted) == 1
+    teacher[4].load_state_dict({name: torch.tensor(2 * value) for name, value in vars(fitted.head).items()})
     data = load(teacher=teacher, teacher_layer="2")
     np.testing.assert_array_equal(data.head.weight, teacher[4].weight.detach())
 

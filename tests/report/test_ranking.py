@@ -96,6 +96,13 @@ def test_at_the_target_the_cost_decides_and_a_failure_is_the_worst():
     assert rows[1]["grad_evals to the target"].estimate == pytest.approx(90)
 
 
+def test_the_winners_failures_are_named_though_they_are_trimmed():
+    runs = [run("a", seed, {"test_top1": 0.9}, "FINISHED" if seed else "FAILED") for seed in range(5)]
+    (ranking,) = rankings(Study("s", runs + [run("b", seed, {"test_top1": 0.5}) for seed in range(5)]))
+    assert "1 run(s) of a failed" in ranking.answer
+    assert [row["failed runs"] for row in ranking.table.rows] == [1, None]
+
+
 def test_each_torch_class_is_a_method_and_its_rate_is_no_condition():
     keys = {"optimizer._target_": TORCH_METHOD}
     runs = [

@@ -118,11 +118,27 @@ class Rebinding(torch.optim.Optimizer):
             weight.data = weight.data - self.param_groups[0]["lr"] * weight.grad
 
 
+class Extragradient(Rebinding):
+    """As SAM does, it takes the gradients that it finds, and then needs the closure for those further on."""
+
+    def step(self, closure=None):
+        weights = self.param_groups[0]["params"]
+        before = [weight.detach().clone() for weight in weights]
+        super().step()
+        closure()
+        for weight, old in zip(weights, before, strict=True):
+            weight.data = old
+        super().step()
+
+
 @pytest.mark.parametrize("batch_size", [None, 48])
-def test_another_packages_optimizer_is_found_by_its_dotted_name(trial, batch_size):
-    run, module = network_trial(trial, batch_size, "optimizer=torch", f"optimizer.name={__name__}.Rebinding")
-    optimizer = torch.optim.SGD(module.parameters(), lr=0.1)
+@pytest.mark.parametrize("kind", [Rebinding, Extragradient])
+def test_another_packages_optimizer_is_found_by_its_dotted_name(trial, kind, batch_size):
+    name = f"optimizer.name={__name__}.{kind.__name__}"
+    run, module = network_trial(trial, batch_size, "optimizer=torch", name)
+    optimizer = kind(module.parameters())
     for _, closure in zip(range(STEPS), closures(run, module, batch_size), strict=False):
+        closure()
         optimizer.step(closure)
     assert_ends_as(run, module)
 
@@ -169,6 +185,17 @@ def test_a_schedule_follows_the_seconds_and_the_last_steps_before_the_limit_coun
     assert by_time.grad_evals == STEPS / 4
     # An affine map is valued on the first batch before the first step, which is then a second late.
     torch.testing.assert_close(by_time.x, by_steps.x, rtol=0, atol=1e-4 if model == "affine" else 1e-12)
+
+
+@pytest.mark.usefixtures("ticking_clock")
+@pytest.mark.parametrize("optimizer", ["torch", "hippa"])
+def test_an_annealed_loss_gets_its_stages_when_the_seconds_are_the_budget(trial, optimizer):
+    keys = (
+        "loss=welsch_annealed loss.stages=3 batch_size=48 optimizer.schedule=cosine optimizer.max_steps=1e6"
+    )
+    run = trial(*FILES, f"optimizer={optimizer}", *keys.split(), "stop.max_seconds=60")
+    assert run.run()[0].termination == "max_seconds"
+    assert run.task.loss.stages_left == 0
 
 
 @pytest.mark.parametrize("optimizer", ["torch", "hippa", "subgd"])

@@ -28,6 +28,7 @@ HOW_TO_GET = (
     "torchvision.datasets.FashionMNIST(DIR, download=True) and set data.root=DIR."
 )
 BRIGHTEST = 255
+LEAST_ACCURACY = 0.5  # Far above chance, and far below that of any classifier that was trained on the images.
 CACHE_NAME = "fashion-teacher-v1-{}.npz"  # A change to the teacher needs a new name.
 
 
@@ -71,13 +72,13 @@ def fashion_mnist(
     else:
         features, head = read_layer(teacher, str(teacher_layer), images)
     classifier = "The teacher"
-    if head is None:
+    if head is None or not _knows_the_classes(head, features[:train_count], labels[:train_count]):
         head = fitted_head(features[:train_count], labels[:train_count])
-        classifier = "No linear head follows that layer, so one was fitted to it, which"
+        classifier = "No linear head for these classes follows that layer, so one was fitted, which"
 
     source, testing = images.reshape(len(images), -1), slice(train_count, None)
     training = slice(train_count) if rows is None else np.sort(rng.permutation(train_count)[:rows])
-    accuracy = np.mean((features[testing] @ head.weight.T + head.bias).argmax(1) == labels[testing])
+    accuracy = head.accuracy(features[testing], labels[testing])
     reading = (
         f"{paths[0].parent}: {train_count:,} training and {len(images) - train_count:,} test images. "
         f"{classifier} has a test accuracy of {accuracy:.3f}, from {features.shape[1]} features."
@@ -107,6 +108,11 @@ def find_files(root: str | None) -> list[Path]:
     raise InputError(
         f"Fashion-MNIST was not found: {top} has no {missing}, with or without .gz. {HOW_TO_GET}"
     )
+
+
+def _knows_the_classes(head: Head, features: np.ndarray, labels: np.ndarray) -> bool:
+    """One that was trained on other classes, or not at all, is right by chance alone."""
+    return head.accuracy(features, labels) > LEAST_ACCURACY
 
 
 def _existing(path: Path) -> Path | None:

@@ -67,6 +67,10 @@ class Head:
     weight: np.ndarray
     bias: np.ndarray
 
+    def accuracy(self, features: np.ndarray, labels: np.ndarray | None) -> float:
+        """The share of the rows whose class it names."""
+        return float(((features @ self.weight.T + self.bias).argmax(1) == labels).mean())
+
 
 @dataclass(frozen=True)
 class Origin:

@@ -71,11 +71,12 @@ def stand_in_for(device: int | str) -> str:
 def data_and_pairs(settings: Settings, rngs: Streams) -> tuple[Dataset, Pairs]:
     """The data set, and its training pairs as the solver sees them."""
     node, val_share = settings.data, None
+    supplied = {"rng": rngs.data, "for_weighting": bool(settings.weighting)}
     if "val_share" in node:
         others = {key: value for key, value in node.items() if key != "val_share"}
-        if "val_share" not in Part("data", others).parameters:  # A user's data set may have such a key.
+        if "val_share" not in Part("data", others, supplied).parameters:  # A user's may have such a key.
             node, val_share = others, typed("data.val_share", node["val_share"], float | None)
-    data = build("data", node, rng=rngs.data, for_weighting=bool(settings.weighting))
+    data = build("data", node, **supplied)
     pairs = corrupt(settings.corruption, data, rngs.corruption)
     if val_share is None:
         return data, pairs

@@ -29,8 +29,11 @@ def message_of(error: Exception, config: DictConfig | None = None) -> str:
     if found := re.match(r"Could not override '(.*)'\.\nTo append to your config", message):
         nearest = get_close_matches(found[1], _known_keys(config) - {found[1]}, n=1)
         hint = f"Did you mean {nearest[0]}?" if nearest else "`--cfg job` lists them."
+        is_of_other_option = found[1] in _known_keys(None)
+        if is_of_other_option:
+            hint = "Only another option has it: choose that too, or see `--cfg job`."
         message = f"Could not override {found[1]!r}: there is no such key. {hint} A new key needs a +."
-        if found[1] in _known_keys(None):
+        if is_of_other_option:
             message += " In a sweep over options that all have it, write ++."
     return message.replace("\n\t", " ").replace("\n\n", "\n")
 

@@ -19,7 +19,7 @@ from hydra.core.utils import JobReturn
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
-from hippa.errors import InputError, summary_of
+from hippa.errors import InputError, summary_of, warn
 from hippa.experiment.config import key_of, unresolved
 from hippa.experiment.winners import Entry, entries_of
 from hippa.launch.dask import Dask
@@ -35,6 +35,7 @@ from hippa.launch.sweep import Sweep
 from hippa.launch.task_function import TaskFunction
 from hippa.launch.winner_jobs import jobs_of_winners
 from hippa.tracking.address import Address
+from hippa.tracking.metric_styles import BUILT_IN_STYLES
 
 DASK = "hippa.launch.dask.Dask"
 LOCAL_LAUNCHERS = ("JoblibLauncher", "BasicLauncher", "LocalLauncher")
@@ -52,6 +53,7 @@ class CheckedLaunch:
             context.config_loader = _WithoutSweepCheck(context.config_loader)  # type: ignore[assignment]
         with suppress(*HYDRA_ERRORS):  # Its value may need a job's own config.
             Address(OmegaConf.select(config, "tracking.uri")).require_reachable()
+        _warn_of_wrong_direction(config)
         # This also fixes the time in the directory's name, for all jobs.
         Path(str(config.hydra.sweep.dir)).mkdir(parents=True, exist_ok=True)
         self._options = cast(dict[str, Any], OmegaConf.to_container(config.hydra.launcher, resolve=True))
@@ -189,6 +191,19 @@ class CheckedLaunch:
         for job, returned in zip(jobs, returns or [], strict=False):
             if job.number in task.checked:
                 settle(task, job, value_or_error(returned))
+
+
+def _warn_of_wrong_direction(config: DictConfig) -> None:
+    """Optuna minimizes by default, whatever the metric."""
+    direction = OmegaConf.select(config, "hydra.sweeper.direction")
+    metric = OmegaConf.select(config, "optimized_metric", throw_on_resolution_failure=False)
+    if (style := BUILT_IN_STYLES.get(str(metric))) is None:
+        return
+    right, wrong = ("maximize", "minimize") if style.higher_is_better else ("minimize", "maximize")
+    if getattr(direction, "name", direction) == wrong:
+        warn(
+            f"The sweeper will {wrong} {metric}, and so seek the worst. Set hydra.sweeper.direction={right}."
+        )
 
 
 class _WithoutSweepCheck:

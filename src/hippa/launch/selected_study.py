@@ -18,6 +18,7 @@ from hippa.experiment.presets import OPTION_GROUPS
 from hippa.experiment.saved_config import dumped
 from hippa.launch.train import searching
 from hippa.launch.winner_jobs import as_override
+from hippa.report.study import is_methods_key
 from hippa.utils.paths import CONFIGS
 from hippa.utils.trees import flatten
 
@@ -54,15 +55,16 @@ class SelectedStudy:
         with _composer([self.out, self.config_dir]) as config_of:
             cases = [_case(run, config_of, shared_options) for run in self.runs]
             needed = _needed(shared_options, self.runs, config_of)
+        # A method's keys stay with its winner, so that a method which the command line adds gets none.
         shared_values = _shared([fixed for _, fixed in cases])
-        winners = [
-            {
-                "where": where,
-                "set": {key: run.values.get(key) for key in run.tuned}
-                | {key: value for key, value in fixed.items() if key not in shared_values},
-            }
-            for run, (where, fixed) in zip(self.runs, cases, strict=True)
-        ]
+        shared_values = {key: value for key, value in shared_values.items() if not is_methods_key(key)}
+        winners = []
+        for run, (where, fixed) in zip(self.runs, cases, strict=True):
+            keys = {key: run.values.get(key) for key in run.tuned}
+            keys |= {key: value for key, value in fixed.items() if key not in shared_values}
+            owners = {"optimizer", *(key.partition(".")[0] for key in keys if is_methods_key(key))}
+            options = {group: option for group, option in shared_options.items() if group in owners}
+            winners.append({"where": options | where, "set": keys})
         if len({repr(winner["where"]) for winner in winners}) < len(winners):
             raise InputError(
                 "Some runs differ in what no config key shows, such as an input file's content. "

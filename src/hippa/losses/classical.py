@@ -97,7 +97,7 @@ class Bisquare(ScaledLoss):
 
 
 class Barron(ScaledLoss):
-    """|alpha - 2| / alpha * ((r^2 / (c^2 |alpha - 2|) + 1)^(alpha / 2) - 1), or its limit.
+    """`|alpha - 2| / alpha * ((r^2 / (c^2 |alpha - 2|) + 1)^(alpha / 2) - 1)`, or its limit.
 
     Parameters
     ----------

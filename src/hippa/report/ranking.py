@@ -39,6 +39,7 @@ class _Standing:
     cells: list[Cell]  # One for each condition.
     fit: Interval
     cost: Interval | None  # Evaluations to the target.
+    failures: int  # The runs that gave no score.
 
 
 def rankings(study: Study) -> Iterator[Ranking]:
@@ -77,7 +78,8 @@ def _ranking(study: Study, metric: str, conditions: list[dict[str, Cell]], table
     for standing, chance in zip(standings, [*chances, None], strict=True):
         rank = 1 + sum(measure.order(other) < measure.order(standing) for other in standings)
         row: dict[str, Entry] = {"rank": rank, "method": standing.name, metric: standing.fit}
-        rows.append(row | {"grad_evals to the target": standing.cost, CHANCE: chance})
+        row |= {"grad_evals to the target": standing.cost, CHANCE: chance}
+        rows.append(row | {"failed runs": standing.failures or None})
     label, note = study.label_of(metric), NOTE
     if metric in ERRORS:
         note += " Errors and costs are averaged as logarithms."
@@ -87,10 +89,13 @@ def _ranking(study: Study, metric: str, conditions: list[dict[str, Cell]], table
     over = f"{len(shared)} condition{'s' if len(shared) > 1 else ''}"
     if len(shared) < len(conditions):
         over += f" of {len(conditions)}, since not every method ran under the others"
-    first, second = standings[0].name, standings[1].name
+    first, second = (f"“{one.name}”" if "," in one.name else one.name for one in standings[:2])
     verdict = f"{first} and {second} tie for the first place."
     if rows[1]["rank"] != 1:
-        verdict = f"{first} comes first, and beats {second} {_how_surely(chances[0], seeds)}"
+        link = "and" if chances[0].estimate > 0.5 else "but only"
+        verdict = f"{first} comes first, {link} beats {second} {_how_surely(chances[0], seeds)}"
+    if failures := standings[0].failures:
+        verdict += f" {failures} run(s) of {first} failed, which the interquartile mean may hide."
     answer = f"Ranked by {label}, over {over}. " + verdict
     return Ranking(answer, _caution(seeds), Table(table_name, "Ranking", note, rows))
 
@@ -106,7 +111,8 @@ class _Measure:
         is_error = self.metric in ERRORS
         fit = self._mean([self._fits(cell) for cell in cells], is_logarithmic=is_error)
         cost = self._mean(list(map(_costs, cells)), is_logarithmic=True) if self.has_cost else None
-        return _Standing(name, cells, fit, cost)
+        failures = sum(len(cell.ended_seeds) - len(cell.values(self.metric)) for cell in cells)
+        return _Standing(name, cells=cells, fit=fit, cost=cost, failures=failures)
 
     def order(self, standing: _Standing) -> tuple[float, float]:
         """Lower is better. Rounding must not part equal means."""

@@ -89,8 +89,8 @@ class Selection:
 def select(study: Study, metric: str, higher_is_better: bool | None = None) -> Selection:
     """Take each method's best setting under each condition, by the metric's mean over the seeds.
 
-    A setting that fails on fewer seeds always wins. For a cost, missing the target is a failure too, and the
-    smaller error breaks a tie.
+    A setting that fails on fewer seeds always wins. For a cost, missing the target is a failure too.
+    The smaller error breaks a tie.
     """
     recorded = {name for run in study.runs if run.status == "FINISHED" for name in run.metrics}
     if metric not in recorded:
@@ -136,7 +136,7 @@ def _scores(cell: Cell, metric: str) -> list[float]:
 def _standing(cell: Cell, metric: str, sign: int) -> tuple[float, float, float]:
     """Lower is better."""
     scores = _scores(cell, metric)
-    errors = list(cell.values("rel_error").values()) if metric in COSTS else []
+    errors = list(cell.values("rel_error" if metric in COSTS else "val_median_error").values())
     return (
         1 - len(scores) / len(cell.ended_seeds),
         sign * fmean(scores) if scores else math.inf,
@@ -174,8 +174,8 @@ def _at_edge(winner: Winner, key: str) -> str | None:
     else:
         return None
     return (
-        f"{winner.label}: {key}={best:g} is at the {end} edge of its range, {low:g} to {high:g}. "
-        "Widen the range."
+        f"{winner.label}: {key}={best:g} is at the {end} edge of the range tried, {low:g} to {high:g}. "
+        "Widen it, or give a tuner more trials."
     )
 
 

@@ -95,9 +95,9 @@ class Study:
         cells: dict[frozenset[tuple[str, str]], Cell] = {}
         self.superseded: Counter[str] = Counter()
         metric_keys = _varied_metric_keys(runs)
-        retuned_keys = _retuned_keys(runs, metric_keys)
+        kept_keys = _kept_tuned_keys(runs, metric_keys)
         for index, run in enumerate(runs):
-            setting = _setting(run, metric_keys, kept=retuned_keys)
+            setting = _setting(run, metric_keys, kept=kept_keys)
             cell = cells.setdefault(frozenset(setting.items()), Cell(setting))
             # Runs that ended before logging anything are not repeats of each other.
             seed = canonical_number(run.params.get("seed", "" if run.params else f"unknown {index}"))
@@ -118,8 +118,7 @@ class Study:
     @property
     def tuning_axes(self) -> list[str]:
         """The axes that are a method's own settings, such as a learning rate."""
-        keys = [axis for axis in self.axes if axis not in METHOD_GROUPS]
-        return [key for key in keys if key.partition(".")[0] in METHOD_GROUPS or key in TUNABLE_KEYS]
+        return [axis for axis in self.axes if axis not in METHOD_GROUPS and is_methods_key(axis)]
 
     @property
     def condition_axes(self) -> list[str]:
@@ -183,6 +182,11 @@ class Study:
         return {key: value for key, value in sorted(set.intersection(*settings)) if "_target_" not in key}
 
 
+def is_methods_key(key: str) -> bool:
+    """Whether the key is a method's to choose, and no part of the conditions under which it runs."""
+    return key.partition(".")[0] in METHOD_GROUPS or key in TUNABLE_KEYS
+
+
 def quality(cells: Sequence[Cell]) -> str:
     """The measure of a fit for these cells: a sweep may mix synthetic and real data."""
     # A network is judged by its accuracy, where there is one. That of the other maps hardly varies.
@@ -222,8 +226,11 @@ def _tuned_keys(run: StoredRun) -> set[str]:
     return set(filter(None, run.tags.get("tuned_params", "").split(",")))
 
 
-def _retuned_keys(runs: Sequence[StoredRun], metric_keys: set[str]) -> set[str]:
-    """The tuned keys that have several values in one case, as after a second tuning. Those are settings."""
+def _kept_tuned_keys(runs: Sequence[StoredRun], metric_keys: set[str]) -> set[str]:
+    """The tuned keys that do not merely follow a run's case.
+
+    They have one value in all the runs, or several in one case, as after a second tuning.
+    """
     keys = {key for run in runs for key in _tuned_keys(run)}
     values = defaultdict(set)
     for run in runs if keys else []:
@@ -231,7 +238,8 @@ def _retuned_keys(runs: Sequence[StoredRun], metric_keys: set[str]) -> set[str]:
         case = frozenset(item for item in setting.items() if item[0] not in _tuned_keys(run))
         for key in _tuned_keys(run):
             values[key, case].add(setting.get(key))
-    return {key for (key, _), found in values.items() if len(found) > 1}
+    constant = {key for key in keys if len({run.params.get(key) for run in runs}) == 1}
+    return constant | {key for (key, _), found in values.items() if len(found) > 1}
 
 
 def _varied_metric_keys(runs: Sequence[StoredRun]) -> set[str]:

@@ -16,6 +16,11 @@ def check_schedule(schedule: object) -> Schedule:
     return "cosine" if schedule else None
 
 
+def time_share(problem: Problem) -> float:
+    """The share of the solve's seconds that is spent, or 0 if they have no limit."""
+    return problem.time_share() if hasattr(problem, "time_share") else 0.0
+
+
 def cosine_factor(step: int, max_steps: int, problem: Problem) -> float:
     """From 1 to 0 along half a cosine, over the steps or the solve's seconds, whichever run out first.
 
@@ -23,6 +28,5 @@ def cosine_factor(step: int, max_steps: int, problem: Problem) -> float:
     ----------
     Loshchilov and Hutter (2017). SGDR: Stochastic gradient descent with warm restarts.
     """
-    time_share = getattr(problem, "time_share", None)
-    spent = max(step / max_steps, time_share() if time_share else 0.0)
+    spent = max(step / max_steps, time_share(problem))
     return (1 + math.cos(math.pi * spent)) / 2

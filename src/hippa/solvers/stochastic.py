@@ -47,7 +47,7 @@ class StochasticProximalPoint:
     def __init__(self, loop: ProximalPoint) -> None:
         if loop.tolerance is not None:
             raise InputError("One batch cannot show that a solve has converged. Remove optimizer.tolerance.")
-        self.max_steps = loop.max_steps
+        self.max_steps, self.schedule = loop.max_steps, loop.schedule
         self._loop = loop = copy(loop)
         if isinstance(loop.inner, Automatic):
             loop.inner = loop.inner.with_default_steps(INNER_STEPS)
@@ -69,7 +69,7 @@ class StochasticProximalPoint:
                 raise_automatic_beta(loop, state, point)
             state.memory = {}  # Curvature that was learnt on another batch would mislead.
             # A step's length goes as beta to the power of 1 / (p - 1).
-            factor = cosine_factor(step, self.max_steps, problem) ** (loop.p - 1) if loop.schedule else 1.0
+            factor = cosine_factor(step, self.max_steps, problem) ** (loop.p - 1) if self.schedule else 1.0
             stepped = loop.advance(batch, point, state, beta_factor=factor)[0] if factor else None
             committed(point)  # As in a training loop, batch norm and dropout see each batch once.
             x = stepped.point.x if stepped else x

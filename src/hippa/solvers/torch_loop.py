@@ -103,7 +103,8 @@ class TorchLoop(ABC):
 
 def _backward(trainer: Trainer, parameters: Parameters) -> float:
     parameters.write_back()
-    value, gradients = trainer.backward()
+    with torch.enable_grad():  # An optimizer's step may have turned it off.
+        value, gradients = trainer.backward()
     parameters.set_gradients(gradients)
     return value
 

@@ -48,6 +48,7 @@ class TorchMethod(TorchLoop):
         self.needs_matrices = issubclass(self.kind, getattr(torch.optim, "Muon", ()))
         closure = inspect.signature(self.kind.step).parameters.get("closure")
         self._requires_closure = closure is not None and closure.default is closure.empty  # As LBFGS does.
+        self._looks_again = False  # Whether it wants a closure beside the gradients, as SAM does.
         self.schedule = check_schedule(schedule)
         self.options = _keywords(
             self.kind, options if lr is None else options | {"lr": check_above("lr", lr)}
@@ -60,6 +61,16 @@ class TorchMethod(TorchLoop):
 
     def check(self, start: Point) -> None:
         """Take one step on a copy of the start, so that whatever the class refuses shows before the job."""
+        if (error := self._error_of_a_step(start)) is None:
+            return
+        self._looks_again = True
+        if self._error_of_a_step(start) is not None:
+            raise InputError(
+                f"optimizer: {self.kind.__name__} fails with the keywords {self.options}: "
+                f"{summary_of(error).rstrip('.')}. Change them, or optimizer.name."
+            ) from error
+
+    def _error_of_a_step(self, start: Point) -> Exception | None:
         parameters = Parameters(parts_of(start.x.clone(), start), as_matrices=self.needs_matrices)
 
         def closure() -> float:
@@ -73,10 +84,8 @@ class TorchMethod(TorchLoop):
         except InputError:
             raise
         except Exception as error:
-            raise InputError(
-                f"optimizer: {self.kind.__name__} fails with the keywords {self.options}: "
-                f"{summary_of(error).rstrip('.')}. Change them, or optimizer.name."
-            ) from error
+            return error
+        return None
 
     def optimizers(self, parameters: list[Tensor]) -> list[Optimizer]:
         matrices = [parameter for parameter in parameters if parameter.ndim == 2]
@@ -109,6 +118,9 @@ class TorchMethod(TorchLoop):
             first.step(closure)
             return
         closure()
+        if self._looks_again:
+            first.step(closure)
+            return
         if isinstance(first, torch.optim.SparseAdam):
             for parameter in first.param_groups[0]["params"]:
                 parameter.grad = None if parameter.grad is None else parameter.grad.to_sparse()
