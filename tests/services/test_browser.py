@@ -48,11 +48,10 @@ def test_the_printed_link_opens_on_the_error_curves(page, tmp_path, monkeypatch,
             page.goto(link)
             # The runs are listed well before their charts are drawn, so each is waited for.
             charts = page.get_by_test_id("experiment-view-compare-runs-card")
-            for place, (cost, words) in enumerate(
-                [("Step", "gradient evaluations"), ("solve_seconds", "seconds")]
-            ):
+            titles = {"Step": f"{error} by gradient evaluations", "solve_seconds": error}
+            for place, (cost, title) in enumerate(titles.items()):
                 chart = charts.nth(place)
-                expect(chart.get_by_role("heading")).to_have_text([f"{error} by {words}"])
+                expect(chart.get_by_role("heading")).to_have_text([title])
                 expect(chart).to_contain_text(cost)
                 expect(chart).to_be_in_viewport()
                 for name in ("hippa_p3 sqc seed=0", "adam sqc seed=0"):

@@ -136,7 +136,9 @@ def _scores(cell: Cell, metric: str) -> list[float]:
 def _standing(cell: Cell, metric: str, sign: int) -> tuple[float, float, float]:
     """Lower is better."""
     scores = _scores(cell, metric)
-    errors = list(cell.values("rel_error" if metric in COSTS else "val_median_error").values())
+    errors = list(cell.values("rel_error").values()) if metric in COSTS else []
+    if metric not in COSTS and not _is_mostly_wrong(cell):
+        errors = list(cell.values("val_median_error").values())
     return (
         1 - len(scores) / len(cell.ended_seeds),
         sign * fmean(scores) if scores else math.inf,

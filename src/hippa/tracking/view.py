@@ -78,12 +78,16 @@ def _saved(client: MlflowClient, experiment_id: str) -> tuple[list[str], list[st
 
 def _chart(metric: str, cost: str) -> dict[str, Any]:
     by_step = cost == "grad_evals"
+    title: dict[str, Any] = {"displayName": f"{metric} by {'gradient evaluations' if by_step else 'seconds'}"}
+    # The page of runs shows that name only on a chart with this key, which then loads no metric for its x.
+    if by_step:
+        title["nodeLevelSystemMetricConfiguration"] = {"metric": metric}
     return {
         "type": "LINE",
         "uuid": f"{metric}-{cost}",
         "metricSectionId": KEY,
         "metricKey": metric,
-        "displayName": f"{metric} by {'gradient evaluations' if by_step else 'seconds'}",
+        **title,
         "selectedMetricKeys": [metric],
         "scaleType": "log",
         "xAxisScaleType": "log",  # MLflow honours this only for the step.
