@@ -23,11 +23,14 @@ optimizer:
 study:
   lookup:
     name: AdamW
-    size: 0
-    betas: [1.0, 10.0, 100.0, 1.0e+4]
+    size: small
+    betas: {tiny: 1.0, small: 10.0, large: 100.0, huge: 1.0e+4}
     rates:
-      sqc: {AdamW: [1.0e-3, 3.0e-3, 1.0e-2, 3.0e-2], Muon: [4.0e-3, 1.2e-2, 4.0e-2, 0.12]}
-      mse: {AdamW: [3.0e-4, 1.0e-3, 3.0e-3, 1.0e-2]}
+      sqc:
+        AdamW: {tiny: 1.0e-3, small: 3.0e-3, large: 1.0e-2, huge: 3.0e-2}
+        Muon: {tiny: 4.0e-3, small: 1.2e-2, large: 4.0e-2, huge: 0.12}
+      mse:
+        AdamW: {tiny: 3.0e-4, small: 1.0e-3, large: 3.0e-3, huge: 1.0e-2}
   only:
     optimizer:
       hippa: {study.lookup.name: AdamW}  # It has no name, and so runs once.
@@ -50,7 +53,7 @@ hydra:
     params:
       seed: 1000
       batch_size: 64,256,1024,4096
-      study.lookup.size: range(4)
+      study.lookup.size: tiny,small,large,huge
       loss: sqc,mse
       optimizer: hippa,torch
       study.lookup.name: AdamW,Muon

@@ -35,8 +35,9 @@ def closures(run, module, batch_size):
 
             def closure(rows=rows):
                 module.zero_grad()
+                value = problem.loss(module(source[rows]), target[rows]) / baseline
                 penalty = sum(weight.square().sum() for weight in module.parameters() if weight.ndim > 1)
-                value = problem.loss(module(source[rows]), target[rows]) / baseline + 0.01 * penalty / 2
+                value = value + 0.01 * penalty / 2
                 value.backward()
                 return value
 
@@ -71,6 +72,25 @@ def test_each_class_trains_as_in_a_plain_loop(trial, name, batch_size):
     )
     optimizer = getattr(torch.optim, name)(module.parameters(), lr=0.01, **fewer)
     for _, closure in zip(range(STEPS), closures(run, module, batch_size), strict=False):
+        optimizer.step(closure)
+    assert_ends_as(run, module)
+
+
+class Clipped(nn.Linear):
+    def __init__(self, source_dim, target_dim):
+        super().__init__(source_dim, target_dim)
+
+    def forward(self, rows):
+        self.weight.data = self.weight.data.clamp(-0.2, 0.2)
+        return super().forward(rows)
+
+
+def test_a_module_that_assigns_to_its_parameters_is_still_trained_in_place(trial):
+    keys = f"+model._target_={__name__}.Clipped optimizer=adam optimizer.lr=0.05 optimizer.max_steps={STEPS}"
+    run = trial(*FILES, *keys.split(), "batch_size=48")
+    module = deepcopy(run.task.problem.module)
+    optimizer = torch.optim.Adam(module.parameters(), lr=0.05)
+    for _, closure in zip(range(STEPS), closures(run, module, 48), strict=False):
         optimizer.step(closure)
     assert_ends_as(run, module)
 

@@ -46,7 +46,8 @@ class Part:
         self.parameters = inspect.signature(self.target).parameters
         self._hydra_keys = {key: value for key, value in node.items() if _is_hydras(key)}
         given = {key: value for key, value in node.items() if not _is_hydras(key)}
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in self.parameters.values()):
+        self._takes_any = any(one.kind is one.VAR_KEYWORD for one in self.parameters.values())
+        if not self._takes_any:
             refuse_unknown(given, self.parameters.keys() - set(supplied), prefix=f"{group}.")
         self.options = {key: self._typed(key, value) for key, value in given.items()}
 
@@ -66,6 +67,10 @@ class Part:
             except TypeError as error:
                 raise InputError(f"{error}. See its keys with `--cfg job`.") from error
             return factory(**arguments)
+
+    def takes(self, key: str) -> bool:
+        """Whether the `_target_` accepts that key."""
+        return self._takes_any or key in self.parameters
 
     def required(self, **offered: Any) -> dict[str, Any]:
         """Those that the `_target_` names, with no default, and that the node leaves out.

@@ -74,7 +74,7 @@ def data_and_pairs(settings: Settings, rngs: Streams) -> tuple[Dataset, Pairs]:
     supplied = {"rng": rngs.data, "for_weighting": bool(settings.weighting)}
     if "val_share" in node:
         others = {key: value for key, value in node.items() if key != "val_share"}
-        if "val_share" not in Part("data", others, supplied).parameters:  # A user's may have such a key.
+        if not Part("data", others, supplied).takes("val_share"):  # A user's data set may have such a key.
             node, val_share = others, typed("data.val_share", node["val_share"], float | None)
     data = build("data", node, **supplied)
     pairs = corrupt(settings.corruption, data, rngs.corruption)

@@ -1,6 +1,6 @@
 """From the winners of a tuning study to the file of the study that confirms them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -58,25 +58,21 @@ class SelectedStudy:
         # A method's keys stay with its winner, so that a method which the command line adds gets none.
         shared_values = _shared([fixed for _, fixed in cases])
         shared_values = {key: value for key, value in shared_values.items() if not is_methods_key(key)}
-        winners = []
-        for run, (where, fixed) in zip(self.runs, cases, strict=True):
-            keys = {key: run.values.get(key) for key in run.tuned}
-            keys |= {key: value for key, value in fixed.items() if key not in shared_values}
-            owners = {"optimizer", *(key.partition(".")[0] for key in keys if is_methods_key(key))}
-            options = {group: option for group, option in shared_options.items() if group in owners}
-            winners.append({"where": options | where, "set": keys})
+        winners = [
+            _entry(run, where, fixed, shared_options=shared_options, shared_keys=shared_values)
+            for run, (where, fixed) in zip(self.runs, cases, strict=True)
+        ]
         if len({repr(winner["where"]) for winner in winners}) < len(winners):
             raise InputError(
                 "Some runs differ in what no config key shows, such as an input file's content. "
                 "Tune again, under a new tracking.experiment."
             )
+        defaults = [{f"override /{group}": shared_options[group]} for group in needed]
         study: dict[str, Any] = {"tuning_seeds": self.tuning_seeds, "winners": winners}
         if self.config_dir:
             study["config_dir"] = str(self.config_dir)
         sections = [
-            {"defaults": [{f"override /{group}": shared_options[group]} for group in needed]}
-            if needed
-            else {},
+            {"defaults": defaults} if defaults else {},
             _nested(shared_values),
             {"tracking": {"experiment": self.experiment}},
             {"study": study},
@@ -117,6 +113,22 @@ def _case(
         if key not in ("seed", *where, *run.tuned) and run.values.get(key) != defaults.get(key)
     }
     return where, fixed
+
+
+def _entry(
+    run: WinningRun,
+    where: dict[str, Any],
+    fixed: dict[str, Any],
+    *,
+    shared_options: Mapping[str, str],
+    shared_keys: Collection[str],
+) -> dict[str, Any]:
+    """The winner in `study.winners`. It also names the options to which its keys belong."""
+    keys = {key: run.values.get(key) for key in run.tuned}
+    keys |= {key: value for key, value in fixed.items() if key not in shared_keys}
+    owners = {"optimizer", *(key.partition(".")[0] for key in keys if is_methods_key(key))}
+    options = {group: option for group, option in shared_options.items() if group in owners}
+    return {"where": options | where, "set": keys}
 
 
 def _needed(shared_options: Mapping[str, str], runs: Sequence[WinningRun], config_of: Composer) -> list[str]:

@@ -107,7 +107,7 @@ class ModuleDistillation:
             unused={index for index, gradient in enumerate(gradients) if gradient is None},
         )
 
-    def value(self, x: Tensor) -> float:
+    def value_without_gradient(self, x: Tensor) -> float:
         """The objective alone. The pass leaves no trace."""
         with self._trainee.loaded(x), torch.no_grad():
             return sum(map(float, self._losses_of_blocks())) + self._penalty()

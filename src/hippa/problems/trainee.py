@@ -41,6 +41,7 @@ class Trainee:
         self.parameters = [weight for weight in module.parameters() if weight.requires_grad]
         if not self.parameters:
             raise InputError("The model has no parameters to train. Give it some that require a gradient.")
+        self._memory = [weight.data for weight in self.parameters]
         self.shapes = [tensor.shape for tensor in self.tensors()]
         self._layers = list(module.modules())
         self._frozen = {
@@ -58,7 +59,7 @@ class Trainee:
 
     def tensors(self) -> list[Tensor]:
         """Views of the parameters that autograd does not follow."""
-        return [_as_real(weight) for weight in self.parameters]
+        return [_as_real(memory) for memory in self._memory]
 
     def vector(self) -> Tensor:
         """The parameters as they are now."""
@@ -72,6 +73,7 @@ class Trainee:
                     f"The model has unfrozen {name}, and only parameters that begin unfrozen are trained. "
                     "Build it with requires_grad=True, and let the model freeze it until its turn."
                 )
+        self._keep_in_place()
         gradients = [weight.grad for weight in self.parameters]
         for weight in self.parameters:
             weight.grad = None
@@ -130,10 +132,17 @@ class Trainee:
         for layer, momentum in momenta.items():
             layer.momentum = momentum
 
+    def _keep_in_place(self) -> None:
+        """A layer may assign to a parameter's `data`, while an optimizer steps the old memory."""
+        for weight, memory in zip(self.parameters, self._memory, strict=True):
+            if weight.data_ptr() != memory.data_ptr():
+                weight.data = memory.copy_(weight.data)
+
     def _load(self, x: Tensor) -> None:
         if self._held is not self.state:
             self.state.restore()
         self._held = None
+        self._keep_in_place()
         parts = x.detach().split([shape.numel() for shape in self.shapes])
         for weight, values in zip(self.parameters, parts, strict=True):
             real = _as_real(weight)

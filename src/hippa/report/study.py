@@ -19,6 +19,8 @@ TUNABLE_KEYS = ("batch_size", "problem.ridge", "problem.intercept")
 ORACLES = ("hippa.solvers.polyak.Polyak",)
 # The first of these that the runs have is the measure of a fit.
 QUALITY = ("rel_error", "test_top1", "test_r2", "val_top1", "val_median_error", "objective")
+# Every run of ours has one of these. Other programs often log metrics of validation under our names.
+OUR_METRICS = ("rel_error", "test_top1", "test_r2", "objective")
 
 
 @dataclass
@@ -149,10 +151,7 @@ class Study:
     def foreign_metrics(self) -> list[str]:
         """All that were logged, if none is one of our measures of a fit."""
         logged = {metric for run in self.runs for metric in run.metrics}
-        ours = {
-            metric for metric in QUALITY if not metric.startswith("val_")
-        }  # Other programs log those too.
-        return [] if logged & ours else sorted(logged)
+        return [] if logged.intersection(OUR_METRICS) else sorted(logged)
 
     def has(self, metric: str) -> bool:
         """Whether any finished run has the metric."""

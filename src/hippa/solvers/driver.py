@@ -82,7 +82,8 @@ class Meter:
 
     def value(self, x: Tensor) -> float:
         """The objective for the driver, with no gradient if the problem can spare that."""
-        value = self._problem.value(x) if hasattr(self._problem, "value") else math.nan
+        cheaply = getattr(self._problem, "value_without_gradient", None)
+        value = cheaply(x) if cheaply else math.nan
         return value if math.isfinite(value) else self._checked(x).value
 
     def time_share(self) -> float:
