@@ -1,34 +1,25 @@
 # @package _global_
-# Written by: hippa select --experiment tuning --by grad_evals --out conf --name baselines --seeds 'range(104,124)'
+# Every method at the candidate that `hippa select --experiment tuning --by grad_evals` chooses.
+# They stand here as presets, since those are released keys.
 tracking:
   experiment: baselines
 
 study:
-  tuning_seeds: [1000, 1001]
-  winners:
-  - where: {optimizer: adam}
-    set: {optimizer.lr: 0.0005}
-  - where: {optimizer: adam_cosine}
-    set: {optimizer.lr: 0.02, optimizer.max_steps: 150}
-  - where: {optimizer: hippa}
-    set: {optimizer.p: 3.0, optimizer.beta_growth: 2.0}
-  - where: {optimizer: hippa_p1_5}
-    set: {optimizer.beta: 300.0, optimizer.inner.lr: 0.003}
-  - where: {optimizer: hippa_p2}
-    set: {optimizer.beta: 30.0, optimizer.inner.lr: 0.003}
-  - where: {optimizer: hippa_p3}
-    set: {optimizer.beta: 300.0, optimizer.inner.lr: 0.003}
-  - where: {optimizer: irls}
-    set: {}
-  - where: {optimizer: lbfgs}
-    set: {optimizer.history_size: 1, optimizer.lr: 0.5}
-  - where: {optimizer: subgd}
-    set: {optimizer.lr: 0.2}
-  - where: {optimizer: subgd_geometric}
-    set: {optimizer.decay: 0.5, optimizer.lr: 16.0}
+  presets:
+    optimizer:
+      hippa: {p: 3.0, beta_growth: 2.0}
+      lbfgs: {lr: 0.5, history_size: 1}
+      subgd_geometric: {lr: 16.0, decay: 0.5}
+      adam_cosine: {lr: 0.02, max_steps: 150}
+      hippa_p1_5: {beta: 300.0, inner.lr: 3.0e-3}
+      hippa_p2: {beta: 30.0, inner.lr: 3.0e-3}
+      hippa_p3: {beta: 300.0, inner.lr: 3.0e-3}
+      adam: {lr: 5.0e-4}
+      subgd: {lr: 0.2}
 
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       seed: range(104,124)
+      optimizer: hippa,irls,lbfgs,subgd_geometric,adam_cosine,hippa_p1_5,hippa_p2,hippa_p3,adam,subgd

@@ -114,12 +114,10 @@ def test_the_command_line_picks_among_the_winners_or_adds_a_method(job, expected
 
 
 def test_a_job_is_told_of_a_tuning_seed_and_of_a_method_that_was_not_tuned():
-    assert not config_of("experiment=baselines", "optimizer=adam").warnings
-    assert "cannot confirm" in config_of("experiment=baselines", "optimizer=adam", "seed=1000").warnings[0]
-    assert "no tuned setting" in config_of("experiment=baselines", "optimizer=polyak").warnings[0]
-    assert (
-        config_of("experiment=baselines", "optimizer=adam", "optimizer.lr=7").values["optimizer"]["lr"] == 7
-    )
+    assert not config_of("experiment=fashion").warnings
+    assert "cannot confirm" in config_of("experiment=fashion", "seed=1000").warnings[0]
+    assert "no tuned setting" in config_of("experiment=fashion", "optimizer=polyak").warnings[0]
+    assert config_of("experiment=fashion", "optimizer.beta=7").values["optimizer"]["beta"] == 7
 
 
 def confirm(store, metric, count):

@@ -135,14 +135,12 @@ def test_every_method_gets_the_same_tuning_on_other_seeds():
     tuning, baselines = (
         OmegaConf.load(CONFIGS / f"experiment/{name}.yaml") for name in ("tuning", "baselines")
     )
-    candidates = tuning.study.presets.optimizer
-    chosen = {winner.where.optimizer: winner.set for winner in baselines.study.winners}
-    assert set(chosen) == {*candidates, "irls"}
+    candidates, chosen = tuning.study.presets.optimizer, baselines.study.presets.optimizer
+    assert set(baselines.hydra.sweeper.params.optimizer.split(",")) == {*candidates, "irls"}
     assert {len(tried) for tried in candidates.values()} == {8}
-    for name, tried in candidates.items():
-        assert {key.removeprefix("optimizer."): value for key, value in chosen[name].items()} in tried
+    assert all(chosen[name] in tried for name, tried in candidates.items())
     assert baselines.hydra.sweeper.params.seed == "range(104,124)"
-    assert baselines.study.tuning_seeds == [1000, 1001]
+    assert not {int(seed) for seed in tuning.hydra.sweeper.params.seed.split(",")} & set(range(104, 124))
 
 
 @pytest.fixture
