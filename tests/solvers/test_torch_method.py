@@ -255,12 +255,24 @@ def test_hippa_on_batches_recovers_the_papers_map(small_trial, keys):
 
 
 def test_hippas_schedule_shortens_the_steps_as_a_cosine(trial, monkeypatch):
-    monkeypatch.setattr(batches, "MAX_UNREPORTED_STEPS", 1)
+    monkeypatch.setattr(batches, "MAX_UNREPORTED_PASSES", 1)
     keys = "batch_size=192 optimizer.beta=1e-8 optimizer.max_steps=4 optimizer.schedule=cosine model=mlp"
     run, points = trial(*FILES, *keys.split()), []
     driver.solve(run.solver, run.task.problem, run.task.start, lambda x, _: points.append(x))
     lengths = torch.stack(points).diff(dim=0).norm(dim=1)
     np.testing.assert_allclose(lengths / lengths[0], (1 + np.cos(np.pi * np.arange(4) / 4)) / 2, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "keys", ["optimizer=hippa", "optimizer=torch optimizer.name=LBFGS", "optimizer=adam"]
+)
+def test_a_curve_on_batches_has_a_point_for_each_epochs_worth_of_passes(trial, keys):
+    run, costs = trial(*FILES, *keys.split(), "model=mlp", "batch_size=4", "optimizer.max_steps=100"), []
+    driver.solve(run.solver, run.task.problem, run.task.start, lambda _, at: costs.append(at.grad_evals))
+    gaps = np.diff(costs)[:-1]
+    assert len(gaps) >= 2
+    assert gaps.min() > 0.999
+    assert gaps.max() < 2  # A step is never cut short.
 
 
 def with_dropout(source_dim, target_dim):

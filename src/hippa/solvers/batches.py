@@ -13,8 +13,8 @@ from hippa.problems.base import Point, Problem, Sampler
 from hippa.solvers.driver import Estimated, Iterates, Meter, Solver, committed, position
 from hippa.solvers.result import BudgetSpent, Termination
 
-# An iterate is reported after each epoch, and in a longer epoch after this many steps, so that a curve grows.
-MAX_UNREPORTED_STEPS = 500
+# An iterate is reported after an epoch's worth of passes, or else after this many, so that a curve grows.
+MAX_UNREPORTED_PASSES = 500
 # With more rows, valuing each reported iterate on all of them would be much of a job's time.
 MAX_VALUED_ROWS = 10_000
 
@@ -42,7 +42,7 @@ class OnBatches:
             except BudgetSpent as spent:
                 termination = spent.termination
                 break
-            if is_reported := batches.steps_to_report <= 0:
+            if is_reported := batches.passes_to_report <= 0:
                 yield batches.report(x)
         if not is_reported:
             yield batches.report(x)
@@ -57,16 +57,16 @@ class Batches:
     Attributes
     ----------
     sampler : Sampler
-    steps_to_report : int
-        The batches that are left before an iterate is due.
+    passes_to_report : int
+        The passes that are left before an iterate is due. A step may take several over its batch.
     """
 
     def __init__(self, sampler: Sampler, meter: Meter, *, size: int, seed: int) -> None:
         self.sampler, self._meter, self._size = sampler, meter, size
         self._rows = _epochs(sampler.rows, size, np.random.default_rng(seed))
-        self._period = min(sampler.rows // size, MAX_UNREPORTED_STEPS)
+        self._period = min(sampler.rows // size, MAX_UNREPORTED_PASSES)
         self._values: list[float] = []
-        self.steps_to_report = self._period
+        self.passes_to_report = self._period
 
     def evaluate(self, x: Tensor) -> Point:
         """One pass over the next batch."""
@@ -76,13 +76,18 @@ class Batches:
         """The next batch, for a step that may pass over it several times."""
         if self._meter.evaluations:
             self._meter.require_time_left()
-        self.steps_to_report -= 1
-        rows = next(self._rows)
-        return Batch(self.sampler.on_rows(rows), self._meter, self._size / self.sampler.rows, self._values)
+        return Batch(self.sampler.on_rows(next(self._rows)), self)
+
+    def count_pass(self, value: float, *, is_first: bool) -> None:
+        """Charge the solver. Only a batch's first value is one that no step has yet fitted."""
+        if is_first:
+            self._values.append(value)
+        self.passes_to_report -= 1
+        self._meter.evaluations += self._size / self.sampler.rows
 
     def report(self, x: Tensor) -> Tensor | Estimated:
         """The iterate for the driver. On large data, the batches since the last one give its value."""
-        values, self._values, self.steps_to_report = self._values, [], self._period
+        values, self._values, self.passes_to_report = self._values, [], self._period
         if self.sampler.rows <= MAX_VALUED_ROWS or not values:
             return x
         is_finite = all(map(math.isfinite, values)) and x.isfinite().all()
@@ -103,10 +108,8 @@ class Batch:
     """Some rows as a problem. A step that has begun on them is never cut short."""
 
     problem: Problem
-    meter: Meter
-    share: float  # Of all the rows.
-    first_values: list[float]  # It adds its own, which no step has yet fitted.
-    passes: int = 0
+    batches: Batches
+    is_fresh: bool = True
 
     def evaluate(self, x: Tensor) -> Point:
         """One pass, which does not yet count as training: see `committed`."""
@@ -116,7 +119,5 @@ class Batch:
 
     def count_pass(self, value: float) -> None:
         """Charge the solver for a pass that gave this value."""
-        if not self.passes:
-            self.first_values.append(value)
-        self.passes += 1
-        self.meter.evaluations += self.share
+        self.batches.count_pass(value, is_first=self.is_fresh)
+        self.is_fresh = False

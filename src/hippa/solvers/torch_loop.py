@@ -80,15 +80,17 @@ class TorchLoop(ABC):
             optimizers = self.optimizers(parameters.leaves)
         step, spent = 0, None
         while step < self.max_steps and spent is None:
-            first, end = step, min(step + trainer.steps_at_once, self.max_steps)
+            first = step
             with trainer.training(x):
                 switch_mode(optimizers, "train")
                 try:
-                    while step < end:
+                    while step < self.max_steps:
                         trainer.begin_step()
                         self.set_rates(optimizers, step, problem)
                         self.take_step(optimizers, closure)
                         step += 1
+                        if trainer.is_iterate_due:
+                            break
                 except BudgetSpent as error:
                     spent = error.termination
                 switch_mode(optimizers, "eval")

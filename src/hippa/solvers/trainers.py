@@ -20,8 +20,8 @@ class Trainer(Protocol):
         """The parts of x, each in its own shape."""
 
     @property
-    def steps_at_once(self) -> int:
-        """How many steps may now be taken within one `training` block."""
+    def is_iterate_due(self) -> bool:
+        """Whether the `training` block should end after the step just taken."""
 
     def training(self, x: Tensor) -> AbstractContextManager[None]:
         """In this block the tensors begin at x, and may be stepped."""
@@ -52,7 +52,7 @@ def parts_of(vector: Tensor, point: Point) -> list[Tensor]:
 
 
 class _CopyingTrainer:
-    steps_at_once = 1
+    is_iterate_due = True
 
     def __init__(self, problem: Problem, x: Tensor) -> None:
         self._problem, self._x, self._variable = problem, x, x.clone()
@@ -95,8 +95,8 @@ class _InPlaceTrainer:
         self.training, self.vector = problem.training, problem.vector
 
     @property
-    def steps_at_once(self) -> int:
-        return self._batches.steps_to_report
+    def is_iterate_due(self) -> bool:
+        return self._batches.passes_to_report <= 0
 
     def begin_step(self) -> None:
         self._batch = self._batches.draw()
