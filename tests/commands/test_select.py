@@ -120,6 +120,12 @@ def test_a_job_is_told_of_a_tuning_seed_and_of_a_method_that_was_not_tuned():
     assert config_of("experiment=fashion", "optimizer.beta=7").values["optimizer"]["beta"] == 7
 
 
+def test_winners_that_are_presets_bring_the_same_warnings():
+    assert not config_of("experiment=baselines", "optimizer=irls").warnings
+    assert "cannot confirm" in config_of("experiment=baselines", "seed=1000").warnings[0]
+    assert "no tuned setting" in config_of("experiment=baselines", "optimizer=polyak").warnings[0]
+
+
 def confirm(store, metric, count):
     """Select and confirm. The new runs must have the very settings that have the best scores."""
     assert main(["select", "--experiment", "tune", "--by", metric, "--out", "picked"]) == 0
@@ -159,6 +165,18 @@ def test_the_winners_of_several_sweeps_run_again_with_their_very_settings(store)
     confirm(store, "val_median_error", count=10)
     assert main(["report"]) == 0
     assert len(Path("report/tune_selected-ranking.csv").read_text().splitlines()) == 1 + 5
+
+
+@pytest.mark.slow
+def test_winners_that_differ_in_the_optimizer_alone_run_again_as_a_plain_sweep(store):
+    shared = ["train", "-m", BASIC, *TINY, "tracking.experiment=tune", "optimizer.max_steps=2"]
+    for sweep in (
+        "optimizer=hippa_p3 optimizer.inner.lr=0.001,0.01",
+        "optimizer=adam,subgd optimizer.lr=0.1,1",
+    ):
+        assert main([*shared, *sweep.split()]) == 0
+    confirm(store, "rel_error", count=3)
+    assert "optimizer: adam,hippa_p3,subgd" in Path("picked/experiment/selected.yaml").read_text()
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from hippa.errors import InputError, check_integer, check_range, refuse_unknown, suggestion
+from hippa.experiment.saved_config import literal
 from hippa.utils.trees import flatten
 
 # A file in one of these groups is an option. Any other file, such as a primary config, is part of the study.
@@ -45,7 +46,7 @@ def with_presets(
                 preset_keys = {f"study.presets.{group}.{option}", f"study.presets.{group}.{option}.{key}"}
                 is_studys_preset = not preset_keys.isdisjoint({*study_keys(), *overridden})
                 if is_studys_preset or f"{group}.{key}" not in study_keys():
-                    OmegaConf.update(config, f"{group}.{key}", value)
+                    OmegaConf.update(config, f"{group}.{key}", literal(value))
     return config
 
 

@@ -33,7 +33,7 @@ def apply_winner(
     config: DictConfig, choices: Mapping[str, str], overridden: Collection[str]
 ) -> tuple[list[str], list[str]]:
     """Give the job its winner's keys, unless the command line sets them. Returns those, and any warnings."""
-    if not (entries := entries_of(config)):
+    if not (entries := entries_of(config) or _entries_of_presets(config)):
         return [], []
 
     def current(key: str) -> Any:
@@ -50,6 +50,14 @@ def apply_winner(
     job = {key: current(key) for entry in entries for key in entry.where}
     words = " ".join(f"{key}={value}" for key, value in job.items() if value is not None)
     return [], [f"The study has no tuned setting for {words}, so that runs with its defaults."]
+
+
+def _entries_of_presets(config: DictConfig) -> list[Entry]:
+    """A study of optimizers alone has its winners as presets, which already give the job its keys."""
+    if OmegaConf.select(config, "study.tuning_seeds") is None:
+        return []
+    options = OmegaConf.select(config, "study.presets.optimizer") or {}
+    return [Entry({"optimizer": option}, {}) for option in options]
 
 
 def _of_seed(config: DictConfig) -> list[str]:

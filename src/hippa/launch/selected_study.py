@@ -17,7 +17,7 @@ from hippa.experiment.config import JobConfig, job_config
 from hippa.experiment.presets import OPTION_GROUPS
 from hippa.experiment.saved_config import dumped
 from hippa.launch.train import searching
-from hippa.launch.winner_jobs import as_override
+from hippa.launch.winner_jobs import as_override, as_text
 from hippa.report.study import is_methods_key
 from hippa.utils.paths import CONFIGS
 from hippa.utils.trees import flatten
@@ -68,7 +68,13 @@ class SelectedStudy:
                 "Tune again, under a new tracking.experiment."
             )
         defaults = [{f"override /{group}": shared_options[group]} for group in needed]
-        study: dict[str, Any] = {"tuning_seeds": self.tuning_seeds, "winners": winners}
+        study: dict[str, Any] = {"tuning_seeds": self.tuning_seeds}
+        sweep = {"seed": self.seeds}
+        if presets := _as_presets(winners):
+            study["presets"] = {"optimizer": presets}
+            sweep["optimizer"] = ",".join(map(as_text, presets))
+        else:
+            study["winners"] = winners
         if self.config_dir:
             study["config_dir"] = str(self.config_dir)
         sections = [
@@ -76,7 +82,7 @@ class SelectedStudy:
             _nested(shared_values),
             {"tracking": {"experiment": self.experiment}},
             {"study": study},
-            {"hydra": {"mode": "MULTIRUN", "sweeper": {"params": {"seed": self.seeds}}}},
+            {"hydra": {"mode": "MULTIRUN", "sweeper": {"params": sweep}}},
         ]
         body = "\n".join(dumped(section, is_compact="study" in section) for section in sections if section)
         return f"{HEADER}{' '.join(self.command.splitlines())}\n{body}"
@@ -129,6 +135,17 @@ def _entry(
     owners = {"optimizer", *(key.partition(".")[0] for key in keys if is_methods_key(key))}
     options = {group: option for group, option in shared_options.items() if group in owners}
     return {"where": options | where, "set": keys}
+
+
+def _as_presets(winners: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Each optimizer's keys, if the winners differ in nothing else. A plain sweep then runs them."""
+    presets = {}
+    for winner in winners:
+        where, keys = winner["where"], winner["set"]
+        if where.keys() != {"optimizer"} or not all(key.startswith("optimizer.") for key in keys):
+            return {}
+        presets[where["optimizer"]] = {key.removeprefix("optimizer."): value for key, value in keys.items()}
+    return presets
 
 
 def _needed(shared_options: Mapping[str, str], runs: Sequence[WinningRun], config_of: Composer) -> list[str]:

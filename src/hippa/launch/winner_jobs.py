@@ -40,13 +40,14 @@ def jobs_of_winners(jobs: Sequence[Overrides], entries: Sequence[Entry]) -> list
 def as_override(key: str, value: Any) -> str:
     """In Hydra's grammar. The key is a group, or else may be one that the config does not have yet."""
     if key.partition("/")[0] in OPTION_GROUPS:
-        return f"{key}={_as_text(value)}"
-    return f"++{key}={_as_text(value)}"
+        return f"{key}={as_text(value)}"
+    return f"++{key}={as_text(value)}"
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
+    """A value in Hydra's grammar."""
     if isinstance(value, list):
-        return f"[{','.join(map(_as_text, value))}]"
+        return f"[{','.join(map(as_text, value))}]"
     if not isinstance(value, str):
         return json.dumps(value)
     is_plain = value.isascii() and value.isidentifier() and value.lower() not in WORDS
