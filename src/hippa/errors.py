@@ -1,6 +1,7 @@
 """The error for bad input, and the checks that raise it."""
 
 import errno
+import inspect
 import math
 import sys
 import traceback
@@ -68,6 +69,12 @@ def check_integer(name: str, value: Any, least: int = 1) -> int:
     if not (_is_number(value) and value == int(value) >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)
+
+
+def is_flag(parameter: inspect.Parameter) -> bool:
+    """Whether a parameter of another's function takes true or false, by its annotation or its default."""
+    annotations = (bool, bool | None, "bool", "bool | None")
+    return parameter.annotation in annotations or isinstance(parameter.default, bool)
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -11,7 +11,7 @@ from hippa.launch.selected_study import HEADER, SelectedStudy, WinningRun, check
 from hippa.report.selection import Selection, Winner, select
 from hippa.report.study import Study
 from hippa.tracking.reader import read_config, read_runs
-from hippa.tracking.setting import TORCH_METHOD
+from hippa.tracking.setting import torch_class
 from hippa.tracking.store import Store
 from hippa.utils.atomic import atomic_path
 from hippa.utils.passwords import lost_password
@@ -98,7 +98,7 @@ def _winning_run(store: Store, study: Study, winner: Winner) -> WinningRun:
     if hidden := [key for key, value in values.items() if lost_password(value, key)]:
         raise InputError(f"The runs did not store the password in {hidden[0]}. Keep it out of the config.")
     identifying = [axis for axis in study.axes if axis not in study.tuning_axes]
-    if values.get("optimizer._target_") == TORCH_METHOD:
+    if torch_class(values):
         identifying.append("optimizer.name")
     tuned = [key for key in winner.tuned_keys(study) if key in values and key not in identifying]
     return WinningRun(choices_of(record, nested), values, identifying=identifying, tuned=tuned)

@@ -12,11 +12,9 @@ from hydra.utils import instantiate
 from torch import Tensor
 
 from hippa.data.pairs import Pairs
-from hippa.errors import FLAG_WORDS, InputError, refuse_unknown
+from hippa.errors import FLAG_WORDS, InputError, is_flag, refuse_unknown
 from hippa.experiment.settings import Node
 from hippa.experiment.typed import typed
-
-_FLAG_ANNOTATIONS = (bool, bool | None, "bool", "bool | None")
 
 
 class Part:
@@ -105,8 +103,9 @@ class Part:
         if self._is_ours:
             return typed(f"{self.group}.{key}", value, parameter.annotation)
         # A user's annotations were never enforced, and may be loose. But "no" must not mean yes there either.
-        is_flag = parameter.annotation in _FLAG_ANNOTATIONS or isinstance(parameter.default, bool)
-        return FLAG_WORDS.get(value.lower(), value) if is_flag and isinstance(value, str) else value
+        if is_flag(parameter) and isinstance(value, str):
+            return FLAG_WORDS.get(value.lower(), value)
+        return value
 
 
 def build(group: str, node: Node, /, **supplied: Any) -> Any:

@@ -14,7 +14,7 @@ from hippa.experiment.presets import keys_of_study, tuned_keys, with_presets
 from hippa.experiment.settings import Bookkeeping, Settings
 from hippa.experiment.typed import typed_fields
 from hippa.experiment.winners import apply_winner
-from hippa.tracking.setting import TORCH_METHOD
+from hippa.tracking.setting import torch_class
 from hippa.utils.passwords import word_without_password
 from hippa.utils.trees import flatten
 
@@ -94,8 +94,8 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
 
     words = [choices[group] for group, plain in NAMED.items() if choices.get(group, plain) != plain]
     labelled = set(swept) - {*NAMED, "seed"}
-    if choices.get("optimizer") == "torch" and values["optimizer"].get("_target_") == TORCH_METHOD:
-        words[0] = str(values["optimizer"].get("name"))
+    if choices.get("optimizer") == "torch" and (name := torch_class(dict(flatten(values)))):
+        words[0] = name
         labelled.discard("optimizer.name")
     words += [word_without_password(item.lstrip("+")) for item in overrides if key_of(item) in labelled]
     label = " ".join(words) or "run"

@@ -9,7 +9,7 @@ from hippa.report.style import LABELS
 from hippa.report.table import Entry
 from hippa.tracking.metric_styles import BUILT_IN_STYLES, NAMES_TAG, added_styles
 from hippa.tracking.reader import StoredRun
-from hippa.tracking.setting import TORCH_METHOD, canonical_number, setting_of_params
+from hippa.tracking.setting import canonical_number, setting_of_params, torch_class
 
 # The groups that name a method. The other axes are conditions under which methods are compared.
 METHOD_GROUPS = ("optimizer", "optimizer.inner", "optimizer.inexactness", "model", "loss", "weighting")
@@ -56,10 +56,10 @@ class Cell:
             "rel_error" in run.metrics or run.status == "FAILED" for run in self.runs.values()
         ):
             return {}
+        ended = {seed: self.runs[seed] for seed in self.ended_seeds}
         return {
             seed: run.metrics.get(metric, inf) if run.tags.get("termination") == "target_reached" else inf
-            for seed, run in self.runs.items()
-            if run.status in ("FINISHED", "FAILED")
+            for seed, run in ended.items()
         }
 
     def row(self, axes: Iterable[str]) -> dict[str, Entry]:
@@ -216,8 +216,8 @@ def _setting(run: StoredRun, metric_keys: set[str], kept: Collection[str] = ()) 
         if key not in ignored and (key.partition(".")[0] != "metrics" or key in metric_keys)
     }
     # Each class is a method of its own, with keys of its own.
-    if (setting.get("optimizer"), setting.get("optimizer._target_")) == ("torch", TORCH_METHOD):
-        setting["optimizer"] = setting.pop("optimizer.name", "torch")
+    if setting.get("optimizer") == "torch" and torch_class(setting):
+        setting["optimizer"] = setting.pop("optimizer.name")
     return setting
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hippa.errors import InputError, check_above, check_flag, refuse_unknown, suggestion, summary_of
+from hippa.errors import InputError, check_above, check_flag, is_flag, refuse_unknown, suggestion, summary_of
 from hippa.problems.base import Point, Problem
 from hippa.solvers.schedules import Schedule, check_schedule, cosine_factor
 from hippa.solvers.torch_loop import Parameters, TorchLoop, switch_mode
@@ -157,10 +157,7 @@ def _keywords(kind: Any, options: dict[str, Any]) -> dict[str, Any]:
         refuse_unknown(options, [*known, "max_steps", "schedule"], prefix="optimizer.")
     keywords = {}
     for key, value in options.items():
-        is_flag = key in known and (
-            isinstance(known[key].default, bool) or known[key].annotation in (bool, bool | None)
-        )
-        if is_flag and value is not None:
+        if key in known and is_flag(known[key]) and value is not None:
             value = check_flag(key, value)
         keywords[key] = tuple(value) if isinstance(value, list) else value
     return keywords

@@ -8,7 +8,7 @@ from typing import Any
 from hippa.moved import released_path
 from hippa.utils.trees import flatten
 
-TORCH_METHOD = "hippa.solvers.torch_method.TorchMethod"  # Its key `name` says which method it is.
+TORCH_METHOD = "hippa.solvers.torch_method.TorchMethod"
 
 
 def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -23,12 +23,17 @@ def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:
     return setting
 
 
+def torch_class(values: Mapping[str, Any]) -> str:
+    """From values by dotted key, the name of the class that `optimizer=torch` runs, or else nothing."""
+    return str(values.get("optimizer.name") or "") if values.get("optimizer._target_") == TORCH_METHOD else ""
+
+
 def users_targets(settings: Mapping[str, Any]) -> list[str]:
     """The `_target_` strings, and an optimizer's dotted name, that name code from outside this package."""
     values = dict(flatten(settings))
     targets = {str(value) for key, value in values.items() if key.endswith("._target_")}
-    if values.get("optimizer._target_") == TORCH_METHOD and "." in str(values.get("optimizer.name")):
-        targets.add(values["optimizer.name"])
+    if "." in (name := torch_class(values)):
+        targets.add(name)
     return sorted(target for target in targets if not target.startswith("hippa."))
 
 
