@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from statistics import median
 
@@ -34,8 +35,8 @@ PEAK_OF_CHILD = (
 )
 
 
-def plain_loop(trial: Trial, epochs: int) -> tuple[float, float]:
-    """The same network and loss. Returns the seconds of its steps, and those with a test after each epoch."""
+def plain_epochs(trial: Trial, epochs: int) -> Iterator[tuple[float, float]]:
+    """The same network and loss. Yields the seconds of each epoch's steps, and those with its test."""
     problem, test, head = trial.task.problem, trial.data.test, trial.data.head
     assert isinstance(problem, ModuleDistillation)
     assert test is not None
@@ -43,34 +44,38 @@ def plain_loop(trial: Trial, epochs: int) -> tuple[float, float]:
     module, source, target = problem.module, problem.source, problem.target
     tau, mu = problem.loss.scales().values()
     optimizer = torch.optim.AdamW(module.parameters(), lr=RATE)
-    started, training_seconds = time.perf_counter(), 0.0
     for _ in range(epochs):
-        epoch_started = time.perf_counter()
+        started = time.perf_counter()
         module.train()
         for rows in torch.randperm(len(source)).split(BATCH_SIZE)[: len(source) // BATCH_SIZE]:
             optimizer.zero_grad()
             norms = (module(source[rows]) - target[rows]).norm(dim=1)
             (norms.clamp_max(tau) + mu * norms.square()).mean().backward()
             optimizer.step()
-        training_seconds += time.perf_counter() - epoch_started
+        training_seconds = time.perf_counter() - started
         module.eval()
         with torch.no_grad():
             features = torch.cat([module(block) for block in torch.from_numpy(test.source).split(TEST_BLOCK)])
         head.accuracy(features.numpy(), test.labels)
-    return training_seconds, time.perf_counter() - started
+        yield training_seconds, time.perf_counter() - started
 
 
 def ratios(overrides: list[str], epochs: int, seed: int) -> tuple[float, float]:
-    """Our steps over the loop's, and our whole solve with its metrics over the whole loop."""
-    settings = configure(*overrides, f"seed={seed}")
-    with closing(assemble(settings)) as trial:
-        theirs = plain_loop(trial, epochs)
-        rows = len(trial.given.source)
-    steps = f"optimizer.max_steps={epochs * (rows // BATCH_SIZE)}"
-    with closing(assemble(configure(*overrides, f"seed={seed}", steps))) as trial:
-        started = time.perf_counter()
-        result, _ = trial.run()
-        return result.seconds / theirs[0], (time.perf_counter() - started) / theirs[1]
+    """Our steps over the loop's, and our whole solve with its metrics over the whole loop.
+
+    The two take turns by epochs, so that a change in the machine's speed falls on both.
+    """
+    with closing(assemble(configure(*overrides, f"seed={seed}"))) as peer:
+        steps = f"optimizer.max_steps={epochs * (len(peer.given.source) // BATCH_SIZE)}"
+        with closing(assemble(configure(*overrides, f"seed={seed}", steps))) as trial:
+            loop = plain_epochs(peer, epochs)
+            times: list[tuple[float, float]] = []
+            started = time.perf_counter()
+            result, _ = trial.run(on_row=lambda row: times.extend(islice(loop, 1)))
+            our_seconds = time.perf_counter() - started - sum(whole for _, whole in times)
+            times.extend(loop)
+    their_steps, their_seconds = map(sum, zip(*times, strict=True))
+    return result.seconds / their_steps, our_seconds / their_seconds
 
 
 def peak_memory(overrides: list[str]) -> float:

@@ -1,4 +1,5 @@
 from copy import deepcopy
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -227,6 +228,20 @@ def test_on_large_data_the_curve_is_estimated_and_the_result_is_not(trial, monke
     assert torch.equal(estimated.x, exact.x)
     assert observer.curve[-1]["objective"] == exact_observer.curve[-1]["objective"]
     assert observer.curve[1]["objective"] != exact_observer.curve[1]["objective"]
+
+
+def test_on_large_data_the_start_is_valued_on_its_first_batches_and_the_module_learns_nothing(
+    trial, monkeypatch
+):
+    keys = f"+model._target_={__name__}.with_dropout optimizer=adam optimizer.max_steps=3 batch_size=48"
+    exact, _ = trial(*FILES, *keys.split()).run()
+    monkeypatch.setattr(batches, "MAX_VALUED_ROWS", 100)
+    assert torch.equal(trial(*FILES, *keys.split()).run()[0].x, exact.x)
+
+    monkeypatch.setattr(batches, "START_ROWS", 90)
+    run, module = network_trial(trial, 48, "optimizer=adam")
+    values = [closure().item() for closure in islice(closures(run, module, 48), 2)]
+    assert run.run()[1].curve[0]["objective"] == pytest.approx(np.mean(values))
 
 
 def test_a_solve_that_blows_up_on_large_data_keeps_a_finite_point(trial, monkeypatch):

@@ -14,7 +14,7 @@ from hippa.utils.torch_state import plain_torch
 
 STATE = "state."
 COMPILED = "_orig_mod."  # What `torch.compile` adds to the names of a module's state.
-BATCH_ROWS = 4096  # Rows whose activations are held at once.
+BATCH_ROWS = 512  # Rows whose activations are held at once. So few stay in the processor's cache.
 
 
 class ModuleMap(Map):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from statistics import fmean
 
 import numpy as np
@@ -17,6 +18,7 @@ from hippa.solvers.result import BudgetSpent, Termination
 MAX_UNREPORTED_PASSES = 500
 # With more rows, valuing each reported iterate on all of them would be much of a job's time.
 MAX_VALUED_ROWS = 10_000
+START_ROWS = 2000  # The start is then valued on the batches of about so many.
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class OnBatches:
     batch_size: int
     seed: int
     sees_only_batches = True
+
+    def estimate_start(self, x: Tensor) -> float | None:
+        """On large data, the mean value of the first batches. It trains nothing and costs no evaluation."""
+        if self.sampler.rows <= MAX_VALUED_ROWS:
+            return None
+        batches = _epochs(self.sampler.rows, self.batch_size, np.random.default_rng(self.seed))
+        first = islice(batches, math.ceil(START_ROWS / self.batch_size))
+        values = [self.sampler.on_rows(rows).evaluate(x).value for rows in first]
+        return fmean(values) if all(map(math.isfinite, values)) else None
 
     def iterate(self, problem: Problem, x: Tensor) -> Iterates:
         assert isinstance(problem, Meter)

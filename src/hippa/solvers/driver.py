@@ -153,9 +153,9 @@ def solve(
         """A solver that sees all the rows will ask for the same pass, and shares it."""
         return meter.value(x) if getattr(solver, "sees_only_batches", False) else meter.preview(x).value
 
-    begins_on_samples = getattr(solver, "begins_on_samples", None)
-    first = math.nan if begins_on_samples and begins_on_samples(meter) else value_at(x0)
-    x, is_valued = x0, not math.isnan(first)
+    estimate = _estimate_of_start(solver, meter, x0)
+    first = value_at(x0) if estimate is None else estimate
+    x, is_valued = x0, estimate is None
     iterates = solver.iterate(meter, x0)
     progress = Progress(first, 0, 0.0)
     history: list[Progress] = []
@@ -188,6 +188,14 @@ def solve(
     if is_spent and (value - first > BLOW_UP * abs(first) or not math.isfinite(value)):
         termination = Termination.DIVERGED
     return Result(x, value, termination, meter.evaluations, meter.seconds, history)
+
+
+def _estimate_of_start(solver: Solver, meter: Meter, x0: Tensor) -> float | None:
+    """None if the start is worth a pass over all the rows."""
+    if (begins_on_samples := getattr(solver, "begins_on_samples", None)) and begins_on_samples(meter):
+        return math.nan
+    estimate = getattr(solver, "estimate_start", None)
+    return estimate(x0) if estimate else None
 
 
 def position(iterate: Iterate) -> Tensor:
