@@ -23,11 +23,12 @@ BATCH_SIZE = 128
 RATE = 1e-3
 EPOCHS = {"model=mlp model.hidden=[256]": 10, "model=cnn": 3}
 TEST_BLOCK = 500
-# Each is a whole command. The last two hold the most: float64 copies of the images, and all the rows at once.
+# Each is a whole command. The first is the usual one, and the others hold more.
 MEMORY_JOBS = (
     f"model=cnn optimizer=torch batch_size={BATCH_SIZE} data.val_share=0.1",
     f"model=mlp optimizer=hippa batch_size={BATCH_SIZE} corruption=leverage",
     "model=cnn optimizer=adam optimizer.max_steps=1",
+    "model=affine optimizer.max_steps=2",
 )
 PEAK_OF_CHILD = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "

@@ -43,6 +43,7 @@ def curved(trial):
 
 
 def test_the_gradient_is_autograds_in_blocks_and_with_weights(monkeypatch):
+    monkeypatch.setattr("hippa.problems.module.LARGE_ROWS", 7)
     monkeypatch.setattr("hippa.problems.module.BLOCK_ROWS", 7)
     torch.manual_seed(0)
     module = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)).double()

@@ -37,3 +37,13 @@ def test_the_ridge_is_near_scikit_learns_leave_one_out_choice():
     target = source @ torch.randn(30, 10) + 8 * torch.randn(300, 10)
     alpha = RidgeCV(np.logspace(-2, 4, 61)).fit(source.double(), target.double()).alpha_
     assert 300 * cross_validated_ridge(source, target, torch.ones(300), True) == pytest.approx(alpha, rel=0.4)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_the_ridge_is_the_same_in_blocks(intercept, monkeypatch):
+    torch.manual_seed(0)
+    source, weights = torch.randn(100, 30) + torch.linspace(0, 5, 100)[:, None], torch.rand(100)
+    target = source @ torch.randn(30, 10) + 8 * torch.randn(100, 10)
+    whole = cross_validated_ridge(source, target, weights, intercept)
+    monkeypatch.setattr("hippa.utils.blocks.BLOCK_SIZE", 7 * 40)
+    assert cross_validated_ridge(source, target, weights, intercept) == pytest.approx(whole, rel=1e-9)

@@ -17,7 +17,8 @@ from hippa.problems.base import Gradients, Point
 from hippa.problems.distillation import require_loss
 from hippa.utils.generators import GeneratorStates, drawing_from
 
-BLOCK_ROWS = 8192  # Rows whose activations are held at once.
+LARGE_ROWS = 8192  # From so many on, a pass is made in blocks.
+BLOCK_ROWS = 2048  # Rows whose activations are then held at once.
 WATCHED_ROWS = 512  # The same in a pass that trains nothing. Small blocks stay in the processor's cache.
 PROBED_ROWS = 4  # Rows on which a module is tried first. Batch norm needs more than one.
 
@@ -67,9 +68,9 @@ class ModuleDistillation:
         probed = source[:PROBED_ROWS]
         self._trainee = module_probe.prepared(module, probed, target[:PROBED_ROWS])
         self._is_penalized = self._trainee.is_weight()
-        is_large = len(source) >= BLOCK_ROWS
+        is_large = len(source) >= LARGE_ROWS
         self._may_split = is_large and not module_probe.needs_whole_batch(self._trainee, probed)
-        self._block_rows = BLOCK_ROWS if self._may_split or on_batches else None
+        self._block_rows = BLOCK_ROWS if self._may_split else None
         if on_batches and is_large:
             self._block_rows = WATCHED_ROWS
         try:
@@ -151,7 +152,7 @@ class ModuleDistillation:
         rows = rows.to(self.source.device)
         part.source, part.target = self.source.index_select(0, rows), self.target.index_select(0, rows)
         part._weights = self._weights[rows]
-        part._block_rows = BLOCK_ROWS if self._may_split else None
+        part._block_rows = BLOCK_ROWS if self._may_split and len(rows) >= LARGE_ROWS else None
         return part
 
     @torch.no_grad()

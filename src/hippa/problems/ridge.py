@@ -8,19 +8,29 @@ Golub, Heath and Wahba (1979). Generalized cross-validation as a method for choo
 import torch
 from torch import Tensor
 
+from hippa.utils.blocks import row_blocks
+
 
 def cross_validated_ridge(source: Tensor, target: Tensor, weights: Tensor, intercept: bool) -> float:
     """The penalty whose weighted ridge fit has the least generalized cross-validation error."""
-    source, target, weights = source.double(), target.double(), weights.double()
-    rows = len(source)
-    if intercept and weights.any():
-        shares = weights / weights.sum()
-        source, target = source - shares @ source, target - shares @ target
-    weighted = source * (weights / rows)[:, None]
-    spectrum, basis = torch.linalg.eigh(weighted.T @ source)
+    rows, weights = len(source), weights.double()
+    # In blocks, since float64 copies of all the rows would be most of a large job's memory.
+    blocks = list(row_blocks(rows, source.shape[1] + target.shape[1]))
+    shares = weights / weights.sum() if intercept and weights.any() else torch.zeros_like(weights)
+    source_mean = sum(shares[block] @ source[block].double() for block in blocks)
+    target_mean = sum(shares[block] @ target[block].double() for block in blocks)
+    gram = weights.new_zeros(source.shape[1], source.shape[1])
+    cross_moments, total = weights.new_zeros(source.shape[1], target.shape[1]), 0.0
+    for block in blocks:
+        centred_source = source[block].double() - source_mean
+        centred_target = target[block].double() - target_mean
+        weighted = centred_source * (weights[block] / rows)[:, None]
+        gram += weighted.T @ centred_source
+        cross_moments += weighted.T @ centred_target
+        total += float(weights[block] @ centred_target.square().sum(1) / rows)
+    spectrum, basis = torch.linalg.eigh(gram)
     spectrum = spectrum.clamp_min(0)
-    energy = (basis.T @ (weighted.T @ target)).square().sum(1)
-    total = float(weights @ target.square().sum(1) / rows)
+    energy = (basis.T @ cross_moments).square().sum(1)
     _, penalty = least_gcv_error(spectrum, energy, total=total, rows=rows - int(intercept))
     return penalty
 
