@@ -19,7 +19,7 @@ study:
   winners:
   - where: {model: mlp, loss: mse, optimizer: torch, optimizer.name: AdamW}
     set:
-      optimizer.lr: 0.001
+      optimizer.lr: 0.003
       batch_size: 256
       model.hidden: [256]
       optimizer.schedule: cosine
@@ -35,8 +35,8 @@ study:
       optimizer.max_steps: 1000000
   - where: {model: mlp, loss: sqc, optimizer: torch, optimizer.name: Muon}
     set:
-      optimizer.lr: 0.04
-      batch_size: 1024
+      optimizer.lr: 0.12
+      batch_size: 4096
       model.hidden: [256]
       loss.quantile: 0.1
       loss.mu_tau: 0.01
@@ -44,7 +44,7 @@ study:
       optimizer.max_steps: 1000000
   - where: {model: mlp, loss: sqc, optimizer: hippa}
     set:
-      optimizer.beta: 100.0
+      optimizer.beta: 10.0
       batch_size: 256
       model.hidden: [256]
       loss.quantile: 0.1
