@@ -165,6 +165,7 @@ def test_an_input_is_never_overwritten(folder, capsys):
     assert "would overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_kernel_map_is_advised_applied_and_served_by_column_name(tmp_path):
     frame = pd.DataFrame(X[:, :4], columns=list("abcd"))
     frame.to_csv(tmp_path / "x.csv", index=False)

@@ -166,6 +166,7 @@ def test_on_pixels_the_capped_loss_resists_wrong_pairs_as_least_squares_does_not
     assert capped > max(0.93, squared + 0.05)
 
 
+@pytest.mark.slow
 def test_the_teacher_is_seeded_and_has_not_seen_the_held_out_images(trial, tmp_path, monkeypatch):
     data = trial("data=digits_pixels").data
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -135,6 +135,7 @@ def test_the_command_line_beats_a_study_which_beats_an_options_preset():
     assert steps("experiment=inner", "study.presets.optimizer.hippa.max_steps=4") == 4
 
 
+@pytest.mark.slow
 def test_a_users_study_beats_a_preset_even_with_the_default_and_its_own_preset_beats_both():
     study = """# @package _global_
 defaults: [override /corruption: shift]
@@ -164,6 +165,7 @@ def test_a_users_option_is_never_hidden_by_ours(flags, capsys):
     assert "takes the place of hippa's own" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_users_config_yaml_is_the_primary_one_only_if_named(capsys):
     write({"mine/config.yaml": "unrelated: 1"})
     assert main([*HERE, "-cd", "mine"]) == 0

@@ -43,6 +43,7 @@ def gone(pid):
         return True
 
 
+@pytest.mark.slow
 def test_a_mistake_in_the_last_cell_stops_the_first(database, capsys):
     assert main([*HERE, "optimizer.p=2,3,1", "loss.quantile=0.5,7"]) == 1
     error = capsys.readouterr().err

@@ -158,6 +158,7 @@ def test_a_single_run_uses_its_directory_and_names_its_files_from_the_commands(t
     assert list(tmp_path.glob("outputs/*/*/written-here"))
 
 
+@pytest.mark.slow
 def test_a_saved_config_gives_that_run_again(tmp_path):
     overrides = ["optimizer=irls", "loss=welsch_annealed", "seed=3", "problem.intercept=true", *TINY]
     assert main(["train", *overrides, "tracking.experiment=saved"]) == 0

@@ -145,6 +145,7 @@ def test_packed_bits_are_refused_with_a_recipe_that_unpacks_them(evaluate, signe
     np.testing.assert_array_equal(eval(recipe, {"numpy": np, "vectors": vectors}), np.where(bits, 1, -1))
 
 
+@pytest.mark.slow
 def test_the_gate_closes_on_a_worse_adapter(evaluate):
     assert evaluate("--qrels", "qrels.txt", "--gate")["outcome"] == "better"
     np.savez("useless.npz", format_version=1, weight=BLUR[::-1], bias=np.zeros(12))

@@ -279,10 +279,15 @@ def test_hippas_schedule_shortens_the_steps_as_a_cosine(trial, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "keys", ["optimizer=hippa", "optimizer=torch optimizer.name=LBFGS", "optimizer=adam"]
+    "keys",
+    [
+        "optimizer=hippa optimizer.max_steps=20",
+        "optimizer=torch optimizer.name=LBFGS +optimizer.max_iter=8 optimizer.lr=0.1 optimizer.max_steps=20",
+        "optimizer=adam optimizer.max_steps=150",
+    ],
 )
 def test_a_curve_on_batches_has_a_point_for_each_epochs_worth_of_passes(trial, keys):
-    run, costs = trial(*FILES, *keys.split(), "model=mlp", "batch_size=4", "optimizer.max_steps=100"), []
+    run, costs = trial(*FILES, *keys.split(), "model=mlp", "batch_size=4"), []
     driver.solve(run.solver, run.task.problem, run.task.start, lambda _, at: costs.append(at.grad_evals))
     gaps = np.diff(costs)[:-1]
     assert len(gaps) >= 2

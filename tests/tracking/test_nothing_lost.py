@@ -53,6 +53,7 @@ def test_a_package_and_odd_keys_are_stored_and_repeated():
     assert runs_in()[0].data.params == run.data.params
 
 
+@pytest.mark.slow
 def test_results_that_an_earlier_release_could_not_send_are_sent(store, capsys):
     params = {"metrics@metrics.a": "mine", "loss.tau": "2.5", "seed": "0"}
     record = Record("old-0", "hippa", "stuck", params, {}, curve=[{"grad_evals": 1, "solve_seconds": 1}])
