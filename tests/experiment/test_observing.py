@@ -41,6 +41,7 @@ def solved(*overrides, **changes):
 
 @pytest.mark.parametrize("is_cheap", [False, True])
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.slow
 def test_whatever_a_metric_draws_or_edits_the_rest_is_the_same_bit_for_bit(job, is_cheap):
     meddler = {"meddler": {"_target_": "meddlers.Meddler", "is_cheap": is_cheap}}
     bare, _ = solved(**JOBS[job])

@@ -127,6 +127,7 @@ def test_a_column_of_ids_comes_out_as_it_went_in(kind, applied, tmp_path):
 
 @pytest.mark.parametrize("index_name", ["id", "sku", "Année 2", None])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_an_index_comes_out_as_it_went_in(kind, index_name, applied, tmp_path):
     rng = np.random.default_rng(list(kind.encode()))
     for name, write in AS_INDEX.items():

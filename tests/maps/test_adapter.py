@@ -64,6 +64,7 @@ def served(adapter):
 
 
 @pytest.mark.parametrize("write", [by_command, by_estimator, by_loading_and_saving, by_job])
+@pytest.mark.slow
 def test_columns_are_taken_by_name_everywhere(write):
     adapter = write()
     np.testing.assert_allclose(applied(adapter, "reordered.csv"), TARGET, atol=1e-3)

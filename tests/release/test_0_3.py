@@ -68,6 +68,7 @@ def test_its_targets_import_and_its_options_and_keys_remain():
 @pytest.mark.parametrize(
     ("experiment", "count"), [("models", 10), ("presets", 2), ("unpaired", 1), ("hippa", 2), ("real", 2)]
 )
+@pytest.mark.slow
 def test_resume_knows_its_runs(experiment, count, capsys):
     assert main([*HERE, f"tracking.experiment={experiment}", *overrides_of(experiment), "resume=true"]) == 0
     assert f"{count} finished before, 0 to run" in capsys.readouterr().out
@@ -83,6 +84,7 @@ def test_a_report_groups_its_runs_with_new_ones():
 
 
 @pytest.mark.parametrize("name", ["hippa sqc agreement", "hippa mlp sqc", "hippa cnn sqc"])
+@pytest.mark.slow
 def test_its_runs_can_be_repeated(name):
     (original,) = [run for run in runs_of("models") if run.info.run_name == f"{name} seed=0"]
     assert main(["rerun", original.info.run_id]) == 0

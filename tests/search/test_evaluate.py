@@ -26,6 +26,7 @@ def reranked(first_stage, new, depth=20):
 
 @pytest.mark.parametrize("metric", SCORES)
 @pytest.mark.parametrize("direction", ["corpus", "queries"])
+@pytest.mark.slow
 def test_the_measures_are_trec_evals_and_the_intervals_scipys(evaluate, direction, metric, uri, monkeypatch):
     monkeypatch.setattr("hippa.utils.blocks.BLOCK_SIZE", 80 * 37)
     sides = (OLD[300:], NEW[300:]) if direction == "corpus" else (NEW[300:], OLD[300:])

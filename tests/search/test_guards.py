@@ -83,6 +83,7 @@ def test_old_queries_in_another_order_never_open_the_gate(evaluate, judge):
 
 @pytest.mark.parametrize("spoilt", [20, 40, 60])
 @pytest.mark.parametrize("spoil", [np.zeros_like, np.flipud])
+@pytest.mark.slow
 def test_old_queries_that_are_partly_wrong_never_open_the_gate(evaluate, spoil, spoilt):
     np.save("old_queries.npy", np.vstack([spoil(OLD_QUERIES[:spoilt]), OLD_QUERIES[spoilt:]]))
     result = evaluate("--qrels", "qrels.txt", "--gate", code=3)
