@@ -244,6 +244,18 @@ def test_on_large_data_the_start_is_valued_on_its_first_batches_and_the_module_l
     assert run.run()[1].curve[0]["objective"] == pytest.approx(np.mean(values))
 
 
+def test_an_outlier_that_the_first_batches_miss_is_not_taken_for_a_blow_up(trial, monkeypatch):
+    monkeypatch.setattr(batches, "MAX_VALUED_ROWS", 100)
+    monkeypatch.setattr(batches, "START_ROWS", 10)
+    source, target = np.random.default_rng(0).normal(size=(2, 5000, 2))
+    target[0] = 1e6
+    np.savez("pairs.npz", source=source, target=target)
+    keys = "data.test_share=0 loss=mse optimizer=adam optimizer.max_steps=2 batch_size=10"
+    result, observer = trial(*FILES, *keys.split()).run()
+    assert result.value > 2 * driver.BLOW_UP * observer.curve[0]["objective"]
+    assert result.termination == "max_steps"
+
+
 def test_a_solve_that_blows_up_on_large_data_keeps_a_finite_point(trial, monkeypatch):
     monkeypatch.setattr(batches, "MAX_VALUED_ROWS", 100)
     keys = "model=mlp loss=mse optimizer=torch optimizer.name=SGD optimizer.lr=1e3 batch_size=48"

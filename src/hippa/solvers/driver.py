@@ -185,9 +185,15 @@ def solve(
         history.append(progress)
     value = progress.value if is_valued else value_at(x)
     is_spent = termination in (Termination.MAX_STEPS, Termination.MAX_SECONDS)
-    if is_spent and (value - first > BLOW_UP * abs(first) or not math.isfinite(value)):
+    if estimate is not None and _is_far_above(value, estimate):  # Its batches may have missed an outlier.
+        first = value_at(x0)
+    if is_spent and (_is_far_above(value, first) or not math.isfinite(value)):
         termination = Termination.DIVERGED
     return Result(x, value, termination, meter.evaluations, meter.seconds, history)
+
+
+def _is_far_above(value: float, start: float) -> bool:
+    return value - start > BLOW_UP * abs(start)
 
 
 def _estimate_of_start(solver: Solver, meter: Meter, x0: Tensor) -> float | None:
