@@ -2,7 +2,7 @@
 defaults:
   - override /hydra/launcher: joblib  # here, and not in config.yaml, so that an experiment can choose another
 
-resume: false  # true: skip the jobs that already have a finished run
+resume: false  # true: skip the jobs that already have a finished run; any_version: even one by other code
 optimized_metric: rel_error  # what a job returns to a sweeper that tunes, such as Optuna's
 
 tracking:

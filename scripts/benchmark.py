@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 SECTIONS = (
     "solver",
     "report",
+    "results",
+    "intervals",
     "minimize",
     "least_squares",
     "distillation",

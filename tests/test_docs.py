@@ -20,15 +20,12 @@ from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
 from hippa.utils.paths import CHECKOUT, CONFIGS
 from hippa.utils.trees import flatten
+from manual import blocks
 from processes import BIN
 
 OPTION_FILES = [
     path for path in CONFIGS.rglob("*.yaml") if not {"hydra", "shared"} & set(path.relative_to(CONFIGS).parts)
 ]
-
-
-def blocks(page, language):
-    return re.findall(rf"```(?:{language})\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/fitting.md", "docs/theory.md"])

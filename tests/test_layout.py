@@ -2,6 +2,8 @@ import ast
 import graphlib
 import importlib.metadata
 import inspect
+import subprocess
+import sys
 
 import pytest
 
@@ -13,7 +15,7 @@ SOURCE = CHECKOUT / "src/hippa"
 # Each may import those before it.
 FLOW = [
     *["utils", "formats", "data", "maps", "losses", "problems", "solvers", "fitting", "theory", "matching"],
-    *["models", "align", "search", "tracking", "report", "experiment", "launch", "commands"],
+    *["models", "align", "search", "tracking", "study", "report", "experiment", "launch", "commands"],
 ]
 HYDRAS = ("experiment", "launch")
 HOMES = {
@@ -87,6 +89,14 @@ def test_no_modules_import_each_other():
         sort_by_imports(
             CODE | {"hippa.problems.sampling": "def f(): from hippa.problems.distillation import X"}
         )
+
+
+def test_a_study_needs_neither_hydra_nor_mlflow_nor_matplotlib():
+    modules = [name for name in CODE if name.startswith("hippa.study.")]
+    code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "hippa.study.order" in loaded
+    assert not {"hydra", "matplotlib", "mlflow", "omegaconf", "torch"}.intersection(loaded)
 
 
 def test_the_pipeline_knows_no_option_of_any_group():

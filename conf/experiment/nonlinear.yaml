@@ -12,7 +12,9 @@ stop:
   rel_error: ${oc.select:study.lookup.targets.${hydra:runtime.choices.optimizer},1.0e-4}
 
 study:
-  candidate: ${oc.select:study.lookup.winners.${study.lookup.case}.${hydra:runtime.choices.optimizer},0}
+  winners_from: nonlinear_winners  # `hippa select` wrote it, from `experiment=nonlinear_tuning`
+  winners_by: [optimizer, problem, problem.link, loss, data.condition]
+  candidate: ${oc.select:study.lookup.winners.${study.lookup.case}.${hydra:runtime.choices.optimizer},null}
   only:
     data.condition:
       100: &own_start {data.start_error: null}
@@ -29,30 +31,8 @@ study:
   lookup:
     targets:  # An order shows only over many digits.
       {irls: 1.0e-10, gauss_newton_p1_5: 1.0e-10, gauss_newton_p2: 1.0e-10, gauss_newton_p3: 1.0e-10}
+    # To try another candidate in one case: study.lookup.winners.glm-logistic.sqc-100.adam=3
     case: ${hydra:runtime.choices.problem}-${study.lookup.link}.${hydra:runtime.choices.loss}-${data.condition}
-    # From `experiment=nonlinear_tuning`: the fewest evaluations to the target, or else the least error.
-    # In any other case, a method has its defaults.
-    winners:
-      phase_retrieval-leaky_relu:
-        sqc-1: {hippa: 0, polyak: 2, quasar_agd: 1, adam: 1, lbfgs: 1, hippa_p3: 2}
-        sqc-100: {hippa: 0, polyak: 1, quasar_agd: 6, adam: 4, lbfgs: 3, hippa_p3: 7}
-        mse-1: {hippa: 0, polyak: 4, quasar_agd: 3, adam: 4, lbfgs: 0, hippa_p3: 2}
-        mse-100: {hippa: 6, polyak: 6, quasar_agd: 6, adam: 5, lbfgs: 3, hippa_p3: 4}
-      glm-leaky_relu:
-        sqc-1: {hippa: 0, polyak: 3, quasar_agd: 1, adam: 2, lbfgs: 1, hippa_p3: 1}
-        sqc-100: {hippa: 0, polyak: 1, quasar_agd: 6, adam: 4, lbfgs: 7, hippa_p3: 6}
-        mse-1: {hippa: 0, polyak: 4, quasar_agd: 4, adam: 4, lbfgs: 0, hippa_p3: 2}
-        mse-100: {hippa: 3, polyak: 4, quasar_agd: 7, adam: 4, lbfgs: 2, hippa_p3: 6}
-      glm-logistic:
-        sqc-1: {hippa: 0, polyak: 3, quasar_agd: 3, adam: 2, lbfgs: 5, hippa_p3: 3}
-        sqc-100: {hippa: 0, polyak: 1, quasar_agd: 1, adam: 3, lbfgs: 7, hippa_p3: 7}
-        mse-1: {hippa: 0, polyak: 3, quasar_agd: 5, adam: 3, lbfgs: 0, hippa_p3: 3}
-        mse-100: {hippa: 0, polyak: 5, quasar_agd: 1, adam: 4, lbfgs: 3, hippa_p3: 4}
-      factorized_sensing-leaky_relu:
-        sqc-1: {hippa: 0, polyak: 0, quasar_agd: 3, adam: 2, lbfgs: 4, hippa_p3: 2}
-        sqc-100: {hippa: 0, polyak: 2, quasar_agd: 4, adam: 2, lbfgs: 1, hippa_p3: 2}
-        mse-1: {hippa: 0, polyak: 5, quasar_agd: 5, adam: 3, lbfgs: 0, hippa_p3: 2}
-        mse-100: {hippa: 0, polyak: 6, quasar_agd: 2, adam: 5, lbfgs: 7, hippa_p3: 3}
 
 hydra:
   sweeper:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.common import fill, seconds, store_in
-from hippa.report.page import write_report
-from hippa.report.study import Study
+from hippa.report.page import Section, write_report
+from hippa.study.results import Study
 from hippa.tracking.reader import read_runs
 
 
@@ -21,5 +21,7 @@ def measure(args: Namespace) -> Iterator[str]:
                 record.history("rel_error")
                 record.history("solve_seconds")
 
-        ours = seconds(lambda: write_report([Study(*read_runs(store, "many"))], Path(folder, "report")))
+        ours = seconds(
+            lambda: write_report([Section(Study(*read_runs(store, "many")))], Path(folder, "report"))
+        )
         yield f"1000 runs, every curve drawn: {ours:.1f} s, {ours / seconds(fetch):.2f} times fetching them"

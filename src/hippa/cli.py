@@ -77,6 +77,15 @@ def _add_store(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tracking-uri", help="default: MLFLOW_TRACKING_URI, or else mlruns/mlflow.db")
 
 
+def _add_comparison_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--best", choices=["highest", "lowest"], help="which value wins; default: as the metric says"
+    )
+    parser.add_argument(
+        "--pool-versions", action="store_true", help="pool runs even if your code or input files differ"
+    )
+
+
 def _add_id_column(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--id-column", metavar="NAME", help="or its number from 1, or 'none'; default: found by its name"
@@ -85,6 +94,9 @@ def _add_id_column(parser: argparse.ArgumentParser) -> None:
 
 def _rerun_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run_id", metavar="RUN_ID", help="as its page in MLflow shows it")
+    parser.add_argument(
+        "-cd", "--config-dir", type=Path, metavar="DIR", help="your own parts; default: found from the run"
+    )
     _add_store(parser)
 
 
@@ -98,6 +110,8 @@ def _report_arguments(parser: argparse.ArgumentParser) -> None:
         "--experiment", nargs="+", action="extend", metavar="NAME", help="default: that of the newest run"
     )
     parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
+    parser.add_argument("--by", metavar="METRIC", help="what to rank by; default: the runs' measure of a fit")
+    _add_comparison_flags(parser)
     _add_store(parser)
 
 
@@ -107,9 +121,7 @@ def _select_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="it writes DIR/experiment/selected.yaml"
     )
-    parser.add_argument(
-        "--best", choices=["highest", "lowest"], help="which value wins; default: as the metric says"
-    )
+    _add_comparison_flags(parser)
     parser.add_argument("--name", help="of the study's file and of its experiment; default: selected")
     parser.add_argument("--seeds", help="the study's, as in 'range(10,20)'; default: ten after the tuning's")
     _add_store(parser)

@@ -1,4 +1,4 @@
-"""The one table of modules that have moved since a release.
+"""The one table of modules and keys that have moved since a release.
 
 Their old paths still import, so users' code, configs and pickles keep working. And a run is known by the
 old path of each `_target_`, so a move does not make it another run.
@@ -26,6 +26,8 @@ MOVED = {
     "hippa.numerics": "hippa.utils.numerics",
     "hippa.paths": "hippa.utils.paths",
     "hippa.progress": "hippa.utils.progress",
+    "hippa.report.selection": "hippa.study.select",
+    "hippa.report.study": "hippa.study.results",
     "hippa.scores": "hippa.utils.scores",
     "hippa.signals": "hippa.utils.signals",
     "hippa.solvers.adam_retry": "hippa.solvers.inner.torch_optimizer",
@@ -33,6 +35,14 @@ MOVED = {
 }
 # These moved before runs had an identity, so runs know them by their new paths.
 MOVED_IN_0_2 = ("hippa.solvers.adam_retry", "hippa.solvers.reweighted")
+# Keys that a released study's file listed, and that the study now reads only if they are given.
+RETIRED_KEYS = {"experiment=nonlinear": "study.lookup.winners."}
+
+
+def with_retired_keys(overrides: list[str]) -> list[str]:
+    """The overrides, with the "++" that Hydra needs for a key which no file has any more."""
+    prefixes = tuple(prefix for study, prefix in RETIRED_KEYS.items() if study in overrides)
+    return [f"++{override}" if override.startswith(prefixes) else override for override in overrides]
 
 
 def released_path(target: str) -> str:

@@ -6,11 +6,10 @@ import pytest
 from configs import config_of, write_pairs
 from hippa.cli import main
 from hippa.errors import InputError
-from hippa.experiment.winners import Entry
-from hippa.launch.winner_jobs import jobs_of_winners
-from hippa.report.selection import select
-from hippa.report.study import Study
-from hippa.tracking.reader import StoredRun, read_runs
+from hippa.study.results import Study
+from hippa.study.select import select
+from hippa.tracking.reader import read_runs
+from hippa.tracking.stored_run import StoredRun
 from processes import TINY
 
 BASIC = "hydra/launcher=basic"
@@ -35,7 +34,7 @@ def rates(selection):
 GOOD = {1: [0.1, 0.1], 2: [0.6, 0.6], 3: [0.9, 0.1]}
 
 
-def test_the_best_mean_wins_and_a_fair_tuning_brings_no_warning():
+def test_the_best_score_wins_and_a_fair_tuning_has_no_warning():
     selection = select(Study("s", runs("adam", GOOD) + runs("subgd", GOOD)), "val_top1")
     assert rates(selection) == {"adam": 2, "subgd": 2}
     assert not selection.warnings
@@ -93,24 +92,6 @@ def test_each_doubt_brings_its_warning_alone(given, metric, words):
 def test_a_logarithmic_range_and_a_bound_of_zero_have_no_false_edge():
     for scores in ({1e-4: [0], 1e-3: [1], 1e-2: [0], 1: [0]}, {0: [1], 0.1: [0], 0.2: [0]}):
         assert not select(Study("s", runs("adam", scores)), "val_top1").warnings
-
-
-@pytest.mark.parametrize(
-    ("job", "expected"),
-    [
-        ([], ["optimizer=hippa ++data.rows=1", "optimizer=torch ++optimizer.name=SGD ++data.rows=1"]),
-        (["optimizer=torch"], ["++optimizer.name=SGD ++data.rows=1 optimizer=torch"]),
-        (["optimizer=mine"], ["++data.rows=1 optimizer=mine"]),
-        (
-            ["data.rows=5"],
-            ["optimizer=hippa data.rows=5", "optimizer=torch ++optimizer.name=SGD data.rows=5"],
-        ),
-    ],
-)
-def test_the_command_line_picks_among_the_winners_or_adds_a_method(job, expected):
-    cases = {"optimizer": "hippa"}, {"optimizer": "torch", "optimizer.name": "SGD"}
-    entries = [Entry(where | {"data.rows": 1}, {}) for where in cases]
-    assert list(map(" ".join, jobs_of_winners([job], entries))) == expected
 
 
 def test_a_job_is_told_of_a_tuning_seed_and_of_a_method_that_was_not_tuned():

@@ -7,9 +7,11 @@ from configs import config_of, options
 from hippa.cli import main
 from hippa.experiment.identity import record_for
 from hippa.report.paper import RELATIVE_ERROR, TABLE_3, agrees, published
-from hippa.report.study import Study, quality
-from hippa.tracking.reader import StoredRun, read_runs
+from hippa.study.order import default_metric
+from hippa.study.results import Study
+from hippa.tracking.reader import read_runs
 from hippa.tracking.store import Store
+from hippa.tracking.stored_run import StoredRun
 from hippa.utils.paths import CONFIGS
 from hippa.utils.trees import flatten
 from images import write_images
@@ -47,6 +49,12 @@ SMOKE = {
         "problem=phase_retrieval data.rows=200 data.source_dim=3 data.condition=1 loss=sqc study.candidate=7",
         6,
         "cost_to_target.md",
+    ),
+    "nonlinear_winners": (
+        "seed=0 problem=phase_retrieval data.rows=200 data.source_dim=3 data.condition=1 loss=sqc "
+        "optimizer.max_steps=8",
+        6,
+        "ranking.csv",
     ),
     "students": (
         "seed=0 loss=sqc corruption.ratio=0,0.5 optimizer.max_steps=2",
@@ -123,7 +131,7 @@ def test_only_networks_are_compared_on_accuracy(models, metric):
             key: str(value) for key, value in (config.choices | dict(flatten(config.stored_values))).items()
         }
         runs.append(StoredRun("", "FINISHED", params, {}, {"test_top1": 0.5, "test_accuracy": 0.9}, dict))
-    assert quality(Study("", runs).cells) == metric
+    assert default_metric(Study("", runs).cells) == metric
 
 
 def test_the_baselines_take_the_options_that_a_problem_or_a_data_set_brings():

@@ -1,6 +1,5 @@
 """What version 0.3 (commit a5c54f4) wrote and offered must keep working. See make_0_3.py for the archive."""
 
-import inspect
 import json
 import pickle
 from pathlib import Path
@@ -9,14 +8,13 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
-from hydra.utils import get_object
 
 from hippa import RobustAligner
 from hippa.cli import main
 from hippa.maps import load_map
 from hippa.tracking.store import Store
 from processes import runs_in
-from releases import assert_options_and_keys_remain, unpack
+from releases import assert_names_take_their_arguments, assert_options_and_keys_remain, unpack
 
 MODELS = ["affine", "orthogonal", "kernel"]
 HERE = ["train", "-m", "hydra/launcher=basic"]
@@ -36,29 +34,8 @@ def runs_of(experiment):
     return Store().client().search_runs([Store().open_experiment(experiment)])
 
 
-def assert_takes(function, released_arguments):
-    """Each call that the released signature allowed must bind in the same way."""
-    parameters = inspect.signature(function).parameters
-    for place, (name, kind, was_required) in enumerate(released_arguments):
-        assert name in parameters, (function, name)
-        assert was_required or parameters[name].default is not inspect.Parameter.empty, (function, name)
-        if kind == "POSITIONAL_OR_KEYWORD":
-            assert (list(parameters).index(name), parameters[name].kind.name) == (place, kind), function
-    for name in parameters.keys() - {name for name, _, _ in released_arguments}:
-        assert parameters[name].default is not inspect.Parameter.empty, (function, name)
-
-
 def test_its_public_names_take_their_arguments():
-    names = json.loads(Path("public_names.json").read_text())
-    assert len(names) > 60
-    for name, interface in names.items():
-        value = get_object(name)
-        if interface["arguments"] is not None:
-            assert_takes(value, interface["arguments"])
-        for member, arguments in interface["members"].items():
-            assert hasattr(value, member), (name, member)
-            if arguments is not None:
-                assert_takes(getattr(value, member), arguments)
+    assert_names_take_their_arguments(Path("public_names.json"))
 
 
 def test_its_targets_import_and_its_options_and_keys_remain():

@@ -1,12 +1,8 @@
 import math
 
-import pytest
-
-from hippa.errors import InputError
-from hippa.launch.study_grid import wanted_jobs
 from hippa.report.atlas import atlas_figure, atlas_table
-from hippa.report.study import Study
-from hippa.tracking.reader import StoredRun
+from hippa.study.results import Study
+from hippa.tracking.stored_run import StoredRun
 
 RATIOS = (0.1, 0.36, 0.64)
 
@@ -75,23 +71,3 @@ def test_the_figure_has_the_tables_numbers_and_a_column_for_each_variant():
 
 def test_one_method_under_one_corruption_makes_no_atlas():
     assert not list(atlas_table(Study("s", series("a", "shift", [0, 0, 1]))))
-
-
-GRID = [[f"weighting={weighting}", f"loss={loss}"] for weighting in "ab" for loss in "xy"]
-
-
-def test_a_study_may_run_an_option_with_one_other_unless_the_command_line_says_otherwise():
-    only = {"weighting": {"b": {"loss": "y"}}}
-    assert wanted_jobs(GRID, only, given_keys=[]) == [GRID[0], GRID[1], GRID[3]]
-    assert wanted_jobs(GRID, only, given_keys=["loss"]) == GRID
-    assert wanted_jobs(GRID[:2], only, given_keys=["weighting"]) == GRID[:2]
-
-
-@pytest.mark.parametrize(
-    "only",
-    [{"weighting": {"c": {"loss": "y"}}}, {"weighting": {"b": {"loss": "z"}}}, {"loss": "x"}, "x"],
-    ids=str,
-)
-def test_a_rule_that_cannot_apply_is_refused(only):
-    with pytest.raises(InputError, match=r"study\.only"):
-        wanted_jobs(GRID, only, given_keys=[])

@@ -11,12 +11,13 @@ from hippa.cli import main
 from hippa.report import summaries
 from hippa.report.comparisons import cost_ratios
 from hippa.report.curves import quartiles
-from hippa.report.page import write_report
-from hippa.report.study import Study
+from hippa.report.page import Section, write_report
+from hippa.report.paired import paired_ratio, paired_tables
 from hippa.report.style import looks
 from hippa.report.table import Spread, Table
-from hippa.tracking.reader import StoredRun
+from hippa.study.results import Study
 from hippa.tracking.store import Store
+from hippa.tracking.stored_run import StoredRun
 
 
 def run(optimizer="adam", seed=0, error=1.0, evals=10, status="FINISHED", **more):
@@ -26,6 +27,10 @@ def run(optimizer="adam", seed=0, error=1.0, evals=10, status="FINISHED", **more
     metrics = {"rel_error": error, "grad_evals": evals, "solve_seconds": evals / 100}
     params = {key: str(value) for key, value in params.items()}
     return StoredRun(optimizer, status, params, tags, metrics, lambda key: {0: 1, evals: metrics[key]})
+
+
+def report_of(study, folder):
+    return write_report([Section(study)], folder)
 
 
 def test_seeds_are_pooled_settings_are_not_and_the_newest_repeat_counts():
@@ -48,15 +53,15 @@ def test_failures_are_counted_and_cost_infinite_time(tmp_path):
     assert [row[key] for key in ("seeds", "failed", "unfinished", "reached")] == [2, 1, 1, "1 of 3"]
     assert row["rel_error"].mean == 0.255
     assert summaries.cost_to_target(study).rows[0]["solve_seconds"] == math.inf
-    assert "2 finished, 1 failed, 2 unfinished" in write_report([study], tmp_path).read_text()
+    assert "2 finished, 1 failed, 2 unfinished" in report_of(study, tmp_path).read_text()
 
 
 def test_paired_intervals_are_scipys_over_shared_seeds():
     a, b = np.random.default_rng(0).lognormal(size=(2, 9))
-    interval = summaries.paired_ratio(dict(enumerate(a)), dict(reversed(list(enumerate(b[:7])))))
+    interval = paired_ratio(dict(enumerate(a)), dict(reversed(list(enumerate(b[:7])))))
     expected = np.exp(stats.ttest_rel(np.log(a[:7]), np.log(b[:7])).confidence_interval())
     assert (interval.low, interval.high) == pytest.approx(expected)
-    assert summaries.paired_ratio({0: 1, 1: 1}, {0: 1, 1: math.inf}) == "B missed 1"
+    assert paired_ratio({0: 1, 1: 1}, {0: 1, 1: math.inf}) == "B missed 1"
 
 
 def test_profiles_compare_with_the_best_of_each_seed():
@@ -78,7 +83,7 @@ def test_a_method_keeps_its_colour():
 
 def test_users_text_stays_text(tmp_path):
     nasty = r"=<script>$\bad{|%_"
-    page = write_report([Study("../" + nasty, [run(nasty), run(data__source=nasty)])], tmp_path / "out")
+    page = report_of(Study("../" + nasty, [run(nasty), run(data__source=nasty)]), tmp_path / "out")
     assert "<script>" not in page.read_text()
     assert "&lt;script&gt;" in page.read_text()
     assert [path.name for path in tmp_path.iterdir() if path.name != "cache"] == ["out"]
@@ -114,7 +119,7 @@ def test_run_1001_is_not_lost(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_order_map_leaves_out_a_schedule_of_betas(tmp_path):
     runs = [run(error=0.01, optimizer__p=p, optimizer__beta=beta) for p in (2, 3) for beta in (1, [1, 2])]
-    write_report([Study("s", runs)], tmp_path)
+    report_of(Study("s", runs), tmp_path)
     assert (tmp_path / "s-order_map.pdf").exists()
 
 
@@ -134,7 +139,7 @@ def test_an_interrupted_repeat_does_not_hide_a_finished_run(status):
 
 def test_a_study_with_no_result_is_reported(tmp_path):
     runs = [run(status="KILLED", corruption__ratio=ratio) for ratio in (0.1, 0.2)]
-    assert "0 finished, 0 failed, 2 unfinished" in write_report([Study("s", runs)], tmp_path).read_text()
+    assert "0 finished, 0 failed, 2 unfinished" in report_of(Study("s", runs), tmp_path).read_text()
 
 
 def test_another_programs_metrics_are_tabulated_and_compared():
@@ -145,16 +150,16 @@ def test_another_programs_metrics_are_tabulated_and_compared():
     ]
     study = Study("s", runs)
     assert [row["accuracy"].mean for row in summaries.summary(study).rows] == [2, 5]
-    assert summaries.paired(study).rows[0]["accuracy A - B"].estimate == 3
+    assert next(paired_tables(study)).rows[0]["accuracy A - B"].estimate == 3
 
 
 def test_a_report_replaces_its_own_files_and_no_others(tmp_path):
     (tmp_path / "s-mine.csv").touch()
-    write_report([Study("s", [run(status="KILLED")])], tmp_path)
+    report_of(Study("s", [run(status="KILLED")]), tmp_path)
     assert (tmp_path / "s-without_result.csv").exists()
-    write_report([Study("s", [run()])], tmp_path)
+    report_of(Study("s", [run()]), tmp_path)
     assert not (tmp_path / "s-without_result.csv").exists()
     assert (tmp_path / "s-mine.csv").exists()
     (tmp_path / "adapter.npz").touch()
     with pytest.raises(ValueError, match="hippa align"):
-        write_report([Study("s", [run()])], tmp_path)
+        report_of(Study("s", [run()]), tmp_path)

@@ -1,8 +1,7 @@
-from hippa.launch.study_grid import wanted_jobs
 from hippa.report import style
 from hippa.report.starts import SHIFT, start_curves, start_tables
-from hippa.report.study import Study
-from hippa.tracking.reader import StoredRun
+from hippa.study.results import Study
+from hippa.tracking.stored_run import StoredRun
 
 
 def run(optimizer, start, seed, error, order=None):
@@ -41,13 +40,10 @@ def test_the_figure_draws_the_same_shares():
 def test_an_oracle_is_named_as_one():
     params = {"optimizer": "polyak", "optimizer._target_": "hippa.solvers.polyak.Polyak"}
     study = Study(
-        "", [StoredRun("", "FINISHED", one, {}, {}, dict) for one in (params, {"optimizer": "adam"})]
+        "",
+        [
+            StoredRun("", "FINISHED", one, {}, {}, dict)
+            for one in (params, {"optimizer": "adam", "optimizer._target_": "Adam"})
+        ],
     )
     assert list(map(study.method, study.cells)) == ["adam", "polyak (oracle)"]
-
-
-def test_a_rule_of_a_study_may_name_keys_and_values():
-    grid = [
-        [f"data.condition={one}", f"data.start_error={other}"] for one in (1, 100) for other in ("null", 0.5)
-    ]
-    assert wanted_jobs(grid, {"data.condition": {100: {"data.start_error": None}}}, given_keys=[]) == grid[:3]

@@ -10,8 +10,8 @@ import pytest
 from mlflow.utils.validation import _validate_param
 
 from hippa.cli import main
-from hippa.report.study import Study
 from hippa.report.summaries import summary
+from hippa.study.results import Study
 from hippa.tracking import limits
 from hippa.tracking.reader import read_runs
 from hippa.tracking.record import Record

@@ -9,7 +9,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
 from hippa.cli import main
-from hippa.report.study import Study
+from hippa.study.results import Study
 from hippa.tracking.job_log import JobLog
 from hippa.tracking.reader import read_runs
 from processes import BIN, run_hippa, runs_in, started, statuses, until, waiting

@@ -1,17 +1,19 @@
 """`hippa rerun`: a stored run's config, run again as a new run."""
 
-import os
 from argparse import Namespace
 from contextlib import chdir
+from importlib.util import find_spec
 from pathlib import Path
 
 from hippa.errors import InputError
 from hippa.experiment import saved_config
-from hippa.launch.arguments import Arguments
+from hippa.experiment.project import Project, find_project, has_module
+from hippa.launch.arguments import Arguments, existing_folder
 from hippa.launch.sweep import Sweep
 from hippa.launch.train import run_app
 from hippa.tracking.reader import read_config
-from hippa.tracking.record import OWN_TAGS
+from hippa.tracking.record import Record, users_tags
+from hippa.tracking.setting import users_targets
 from hippa.tracking.store import Store
 from hippa.utils.passwords import lost_password
 from hippa.utils.trees import flatten
@@ -29,23 +31,23 @@ def run(args: Namespace) -> int:
             f"That run did not store the password in {hidden[0]}. "
             f"Repeat it with `hippa train -cd ARTIFACTS -cn config {hidden[0]}=...`."
         )
-    plain_tags = {key: value for key, value in original.tags.items() if not key.startswith("mlflow.")}
+    project = find_project(original.params, original.tags, store.database)
     tracking = {
         "uri": store.uri,
         "experiment": original.experiment,
         "run_name": original.name,
-        "tags": {key: value for key, value in plain_tags.items() if key not in OWN_TAGS},
+        "tags": users_tags(original.tags),
     }
-    arguments = Arguments(flags=saved_config.register(values | {"tracking": saved_config.literal(tracking)}))
+    config = project.with_moved_paths(values) | {"tracking": saved_config.literal(tracking)}
+    arguments = Arguments(flags=saved_config.register(config))
     tags = {"rerun_of": args.run_id}
-    if os.path.isdir(folder := original.tags.get("config_dir", "")):
-        arguments.users_folder, tags["config_dir"] = Path(folder), folder
+    if folder := _users_folder(original, project, args.config_dir):
+        arguments.users_folder, tags["config_dir"] = folder, str(folder)
     if tuned := original.tags.get("tuned_params"):
         tags["tuned_params"] = tuned
     # A sum's rounding depends on the count of threads, and a relative path on the working directory.
     threads = int(original.tags.get("threads", 0)) or None
-    directory = original.tags.get("working_dir", "")
-    with chdir(directory if os.path.isdir(directory) else "."):
+    with chdir(project.working_dir):
         sweep = Sweep(
             args.command_line,
             saved_choices=saved_config.choices_of(original, values),
@@ -53,3 +55,18 @@ def run(args: Namespace) -> int:
             original=original,
         )
         return run_app(arguments, sweep, threads=threads)
+
+
+def _users_folder(original: Record, project: Project, given: Path | None) -> Path | None:
+    """Where to import the user's parts from. The copies among the run's artifacts are never used."""
+    folder = existing_folder(given, "--config-dir") if given else project.config_dir
+    for target in users_targets(original.params):
+        if folder is None and has_module(project.working_dir, target):  # As in a notebook.
+            folder = project.working_dir
+        if not ((folder and has_module(folder, target)) or find_spec(target.partition(".")[0])):
+            was_in = f", from {original.tags['config_dir']}" if "config_dir" in original.tags else ""
+            raise InputError(
+                f"That run used {target}{was_in}, which is not found here. Name its folder with -cd DIR, "
+                "run this from the project's folder, or install the package that has it."
+            )
+    return folder

@@ -6,13 +6,17 @@ from argparse import Namespace
 from pathlib import Path
 
 from hippa.errors import InputError, warn
+from hippa.experiment.project import Project, find_project
 from hippa.experiment.saved_config import choices_of, unescaped, values_as_given
 from hippa.launch.selected_study import HEADER, SelectedStudy, WinningRun, check_seeds
-from hippa.report.selection import Selection, Winner, select
-from hippa.report.study import Study
+from hippa.study.axes import Role
+from hippa.study.results import Study
+from hippa.study.select import Winner, select, tuning_study
+from hippa.tracking.manifest import Manifest, manifest_in
 from hippa.tracking.reader import read_config, read_runs
 from hippa.tracking.setting import torch_class
 from hippa.tracking.store import Store
+from hippa.tracking.stored_run import StoredRun
 from hippa.utils.atomic import atomic_path
 from hippa.utils.passwords import lost_password
 from hippa.utils.trees import flatten
@@ -25,23 +29,21 @@ def run(args: Namespace) -> int:
     """Write the study, and show the winners and the command that runs it."""
     path = _study_path(args.out, args.name or DEFAULT_NAME)
     store = Store(args.tracking_uri)
-    study = Study(*read_runs(store, args.experiment))
-    if not all("optimizer._target_" in cell.setting for cell in study.cells if cell.finished):
-        raise InputError(
-            f"{study.name!r} has runs that `hippa train` did not make. Choose another experiment."
-        )
+    name, runs = read_runs(store, args.experiment)
+    study, left_out = tuning_study(name, runs, _files_on_disk(store, runs), args.pool_versions)
     selection = select(study, args.by, higher_is_better=args.best and args.best == "highest")
     tuning_seeds = sorted({int(seed) for cell in study.cells for seed in cell.runs if seed.isdigit()})
     first_new = tuning_seeds[-1] + 1
-    users_folder = _users_folder(selection, args.out)
+    originals = [next(iter(winner.cell.finished.values())) for winner in selection.winners]
+    projects = [find_project(run.params, run.tags, store.database) for run in originals]
     selected = SelectedStudy(
         command=_command(args),
         experiment=args.name or f"{study.name}_{DEFAULT_NAME}",
-        runs=[_winning_run(store, study, winner) for winner in selection.winners],
+        runs=[_winning_run(store, study, *pair) for pair in zip(selection.winners, projects, strict=True)],
         seeds=check_seeds(args.seeds or f"range({first_new},{first_new + NEW_SEEDS})"),
         tuning_seeds=tuning_seeds,
         out=args.out,
-        config_dir=users_folder,
+        config_dir=_users_folder(projects, args.out),
     )
     text = selected.text()
     with atomic_path(path) as scratch:
@@ -49,9 +51,11 @@ def run(args: Namespace) -> int:
 
     for winner in selection.winners:
         keys = ", ".join(f"{key}={winner.cell.setting.get(key, 'null')}" for key in winner.tuned_keys(study))
-        score = f"{args.by} {winner.score:.4g}, the best of {len(winner.candidates)}"
+        score = (
+            f"{args.by} {selection.criterion.mean([winner.cell]):.4g}, the best of {len(winner.candidates)}"
+        )
         print(f"{winner.label}: {keys or 'nothing was tuned'} ({score})")
-    for warning in selection.warnings:
+    for warning in left_out + selection.warnings:
         warn(warning)
     confirm = ["hippa", "train", "-cd", str(args.out), f"experiment={path.stem}"]
     store_words = [f"tracking.uri='{store.shown}'"] if args.tracking_uri else []
@@ -75,15 +79,24 @@ def _command(args: Namespace) -> str:
     flags = {"experiment": args.experiment, "by": args.by, "best": args.best, "out": args.out}
     flags |= {"name": args.name, "seeds": args.seeds}
     words = [word for flag, value in flags.items() if value for word in (f"--{flag}", str(value))]
-    return shlex.join(["hippa", "select", *words])
+    return shlex.join(["hippa", "select", *words, *["--pool-versions"] * args.pool_versions])
 
 
-def _users_folder(selection: Selection, out: Path) -> Path | None:
+def _files_on_disk(store: Store, runs: list[StoredRun]) -> Manifest:
+    """Today's digests of the files that the runs recorded, in the project of the newest such run."""
+    recorded: Manifest = {}
+    with_files = [run for run in runs if manifest_in(run.tags)]
+    for run in with_files:
+        for group, files in manifest_in(run.tags).items():
+            recorded.setdefault(group, {}).update(files)
+    if not with_files:
+        return {}
+    return find_project(with_files[-1].params, with_files[-1].tags, store.database).places.on_disk(recorded)
+
+
+def _users_folder(projects: list[Project], out: Path) -> Path | None:
     """The folder that the tuning's -cd named, if it is not the one that the confirming command will name."""
-    named = {
-        run.tags.get("config_dir", "") for one in selection.winners for run in one.cell.finished.values()
-    }
-    folders = sorted({Path(name) for name in named if name and Path(name).is_dir()} - {out.resolve()})
+    folders = sorted({project.config_dir for project in projects if project.config_dir} - {out.resolve()})
     if len(folders) > 1:
         raise InputError(
             f"The winners have options from both {folders[0]} and {folders[1]}. Give one of these as --out."
@@ -91,13 +104,13 @@ def _users_folder(selection: Selection, out: Path) -> Path | None:
     return folders[0] if folders else None
 
 
-def _winning_run(store: Store, study: Study, winner: Winner) -> WinningRun:
+def _winning_run(store: Store, study: Study, winner: Winner, project: Project) -> WinningRun:
     record, text = read_config(store, next(iter(winner.cell.finished.values())).run_id)
-    nested = unescaped(values_as_given(record, text))
+    nested = project.with_moved_paths(unescaped(values_as_given(record, text)))
     values = dict(flatten(nested))
     if hidden := [key for key, value in values.items() if lost_password(value, key)]:
         raise InputError(f"The runs did not store the password in {hidden[0]}. Keep it out of the config.")
-    identifying = [axis for axis in study.axes if axis not in study.tuning_axes]
+    identifying = study.axes_with(Role.METHOD, Role.CONDITION)
     if torch_class(values):
         identifying.append("optimizer.name")
     tuned = [key for key in winner.tuned_keys(study) if key in values and key not in identifying]

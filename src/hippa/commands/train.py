@@ -2,13 +2,18 @@
 
 from argparse import Namespace
 
-from hippa.launch.arguments import parse
+from hippa.launch.arguments import Arguments, parse
 from hippa.launch.sweep import Sweep
 from hippa.launch.train import run_app
 
 
 def run(args: Namespace) -> int:
     """Run the jobs, and return the exit code."""
-    arguments = parse(args.words)
+    return run_app(*prepared(args.words))
+
+
+def prepared(words: list[str]) -> tuple[Arguments, Sweep]:
+    """What `run_app` needs, from the words that follow `hippa train`."""
+    arguments = parse(words)
     tags = {"config_dir": str(arguments.users_folder)} if arguments.users_folder else {}
-    return run_app(arguments, Sweep(args.command_line, saved_choices=arguments.saved_choices, tags=tags))
+    return arguments, Sweep(["hippa", "train", *words], saved_choices=arguments.saved_choices, tags=tags)

@@ -1,9 +1,6 @@
 """Pairs from a user's files."""
 
-import hashlib
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +11,7 @@ from hippa.errors import InputError
 from hippa.formats.containers import files_in
 from hippa.formats.read import read_sides, read_vectors
 from hippa.formats.vectors import Request, Vectors
+from hippa.utils.digests import digest_of_files
 
 
 def files(
@@ -127,10 +125,7 @@ def digest_of(*names: str | Path | None) -> str:
     """A short hash of the contents of these files and folders."""
     given = [Path(name).expanduser().resolve() for name in names if name is not None]
     paths = [file for path in given for file in (files_in(path) if path.is_dir() else [path])]
-    versions = [(path.stat().st_ctime_ns, path.stat().st_size) for path in paths]
-    with ThreadPoolExecutor() as pool:
-        parts = list(pool.map(_file_digest, paths, versions))
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+    return digest_of_files(paths)
 
 
 def _as_text(column: str | int | None) -> str | None:
@@ -140,9 +135,3 @@ def _as_text(column: str | int | None) -> str | None:
 def _rows_of(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """With no copy if they are all the rows in order, so that a mapped file stays on its disk."""
     return values if np.array_equal(rows, np.arange(len(values))) else values[rows]
-
-
-@lru_cache(1024)
-def _file_digest(path: Path, version: tuple[int, int]) -> bytes:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()

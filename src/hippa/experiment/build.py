@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hippa.data.pairs import Pairs
 from hippa.errors import FLAG_WORDS, InputError, is_flag, refuse_unknown
+from hippa.experiment.file_access import building
 from hippa.experiment.settings import Node
 from hippa.experiment.typed import typed
 
@@ -58,7 +59,7 @@ class Part:
         texts = {key: value for key, value in options.items() if isinstance(value, str)}
         others = {key: value for key, value in options.items() if key not in texts}
         arguments = texts | {key: self._lent(supplied[key]) for key in supplied if key in self.parameters}
-        with _blamed_on(self.group):
+        with _blamed_on(self.group), building(self.group):
             factory = instantiate({**self._hydra_keys, **others, "_partial_": True}, _convert_="all")
             try:
                 inspect.signature(factory).bind(**arguments)

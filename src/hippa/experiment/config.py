@@ -10,10 +10,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from hippa.experiment.presets import keys_of_study, tuned_keys, with_presets
 from hippa.experiment.settings import Bookkeeping, Settings
+from hippa.experiment.study_keys import apply_cases, keys_of_study
 from hippa.experiment.typed import typed_fields
-from hippa.experiment.winners import apply_winner
 from hippa.tracking.setting import torch_class
 from hippa.utils.passwords import word_without_password
 from hippa.utils.trees import flatten
@@ -83,13 +82,12 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
     overridden = frozenset(key for override in overrides for key in _keys_set_by(override))
     group_overrides = tuple(override for override in overrides if key_of(override) in hydra.runtime.choices)
 
-    config = with_presets(
+    config, tuned, study_warnings = apply_cases(
         composed,
         choices,
         overridden,
         study_keys=lambda: keys_of_study(hydra.job.config_name, group_overrides),
     )
-    winning_keys, study_warnings = apply_winner(config, choices, overridden)
     values = {str(key): _resolved(config, key) for key in config if key not in ("study", "hydra")}
 
     words = [choices[group] for group, plain in NAMED.items() if choices.get(group, plain) != plain]
@@ -105,7 +103,7 @@ def job_config(composed: DictConfig, swept: Collection[str], saved_choices: Mapp
         label=label,
         overridden=overridden,
         environment=dict(hydra.job.env_set),
-        tuned=(*tuned_keys(composed, choices, overridden), *winning_keys),
+        tuned=tuple(tuned),
         study_warnings=tuple(study_warnings),
     )
 

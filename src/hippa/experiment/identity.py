@@ -10,9 +10,8 @@ from typing import Any
 
 import hippa
 from hippa.experiment.config import JobConfig
-from hippa.experiment.inputs import FILE_KEYS
 from hippa.tracking.record import Record
-from hippa.tracking.setting import setting_hash, users_targets
+from hippa.tracking.setting import DATA_DIGEST, FILE_KEYS, setting_hash, users_targets
 from hippa.utils.passwords import storable
 from hippa.utils.trees import flatten
 
@@ -22,7 +21,7 @@ def record_for(config: JobConfig, token: str, *, data_digest: str, tags: Mapping
     values = dict(flatten(config.stored_values))
     values["seed"] = int(values["seed"])
     if data_digest:
-        values["data.sha256"] = data_digest
+        values[DATA_DIGEST] = data_digest
         paths = [f"data.{key}" for key in FILE_KEYS]
         values |= {key: os.path.normpath(str(values[key])) for key in paths if values.get(key)}
     # Keys that are null come with the result, since the data may decide them.

@@ -10,8 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import to_absolute_path
 
 from hippa.experiment.settings import Settings
+from hippa.tracking.setting import FILE_KEYS
 
-FILE_KEYS = ("source", "target", "pairs", "root")  # The keys of `data` that name files or folders.
 # On a worker that shares no disk with the sweep: the folder of the files that were sent to it.
 copies: Path | None = None
 

@@ -14,6 +14,7 @@ import torch
 
 from hippa.errors import InputError, is_disk_full, summary_of
 from hippa.experiment.config import JobConfig
+from hippa.experiment.dependencies import Dependencies
 from hippa.experiment.inputs import with_found_inputs
 from hippa.experiment.job_state import import_parts, job_state
 from hippa.experiment.parts import is_annealed
@@ -26,9 +27,10 @@ from hippa.report.flagged import flagged_csv
 from hippa.solvers.result import Termination
 from hippa.tracking.active_run import logging_nowhere, logging_to, without_autologging
 from hippa.tracking.job_log import JobLog
+from hippa.tracking.manifest import manifest_in
 from hippa.tracking.metric_styles import style_tags
 from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, FLAGGED_FILE, Record
-from hippa.tracking.setting import users_targets
+from hippa.tracking.setting import DATA_DIGEST, users_targets
 from hippa.tracking.spool import SweepFolder
 from hippa.utils.trees import flatten
 
@@ -42,15 +44,20 @@ def run_job(config: JobConfig, log: JobLog, *, folder: SweepFolder, default_thre
     record = replace(record, tags=record.tags | {"threads": str(threads)})
     targets = users_targets(config.stored_values)
     folder.start(record, to_yaml(config.stored_values, config.choices))  # The run can now show as RUNNING.
+    dependencies = Dependencies(config.stored_values, known=manifest_in(record.tags))
     try:
-        import_users_parts(targets, log.store_uri)
+        with dependencies.watched():
+            import_users_parts(targets, log.store_uri)
+        folder.keep_sources(record.token, dependencies.small_sources())
         with (
+            dependencies.watched(),
             logging_to(log) if targets else without_autologging(),
             job_state(settings.seed, threads),
             closing(assemble(with_found_inputs(settings))) as trial,
         ):
-            if trial.data.origin and trial.data.origin.digest != record.params.get("data.sha256", ""):
+            if trial.data.origin and trial.data.origin.digest != record.params.get(DATA_DIGEST, ""):
                 raise InputError("The input files changed during the sweep. Run it again, with resume=true.")
+            dependencies.update()
             record = _with_resolved_keys(record, config, trial)
             config_text = to_yaml(_values_in_force(config, trial), config.choices)
             result, observer = trial.run(lambda row: folder.append(record.token, row))
@@ -59,7 +66,7 @@ def run_job(config: JobConfig, log: JobLog, *, folder: SweepFolder, default_thre
             flagged = _flagged_csv(trial)
         final = observer.curve[-1]
         final |= found.metrics | final
-        tags = record.tags | found.tags | {"termination": result.termination.value}
+        tags = record.tags | dependencies.tags() | found.tags | {"termination": result.termination.value}
         warnings = config.warnings + trial.warnings(config.overridden) + log.warnings
         warnings += _without_value(trial.users_metrics, final)
         record = replace(record, tags=tags, curve=observer.thinned, warnings=warnings)

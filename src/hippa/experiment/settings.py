@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from hippa.errors import InputError, check_above, check_integer, check_range
 from hippa.tracking.limits import is_valid_key
-from hippa.tracking.record import OWN_TAGS
+from hippa.tracking.record import is_own_tag
 from hippa.utils.trees import flatten
 
 Node = dict[str, Any]
@@ -69,7 +69,7 @@ class Tracking:
         if self.run_name == "":
             raise InputError("tracking.run_name must be a text, or null for an automatic name.")
         for key in self.flat_tags:
-            if key in OWN_TAGS:
+            if is_own_tag(key):
                 raise InputError(f"hippa sets the tag {key!r} itself. Give yours another name.")
             if key == "mlflow.runName":
                 raise InputError("That tag is the run's name. Set tracking.run_name in its place.")
@@ -90,5 +90,5 @@ class Bookkeeping:
     """The keys that change no number of a run. A run does not store them: a URI may hold a password."""
 
     tracking: Tracking
-    resume: bool | None = False
+    resume: Literal["any_version"] | bool | None = False
     optimized_metric: str | list[str] = DEFAULT_METRIC

@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from hippa.errors import InputError, warn
 from hippa.experiment import saved_config
 from hippa.experiment.config import key_of, unresolved
+from hippa.moved import with_retired_keys
 from hippa.utils.paths import CONFIGS
 
 # Hydra's flags that say where the configs are, by each spelling, and its other flags that take a value.
@@ -64,6 +65,7 @@ def parse(words: Sequence[str]) -> Arguments:
                 arguments.flags.append(rest.pop(0))
         else:
             arguments.overrides.append(word)
+    arguments.overrides = with_retired_keys(arguments.overrides)
     _choose_configs(arguments, places)
     return arguments
 
@@ -76,7 +78,7 @@ def make_importable(folder: Path) -> None:
 
 def _choose_configs(arguments: Arguments, places: dict[str, str]) -> None:
     main = _config_path(places["path"]) if "path" in places else CONFIGS
-    added = _folder(Path(places["dir"]), "--config-dir") if "dir" in places else None
+    added = existing_folder(Path(places["dir"]), "--config-dir") if "dir" in places else None
     name = places.get("name", "config").removesuffix(".yaml")
     users_main = main if isinstance(main, Path) and main != CONFIGS else None
     arguments.users_folder = added or users_main
@@ -114,7 +116,17 @@ def _folder_of_tuning(overrides: list[str], added: Path) -> Path | None:
         return None
     study = _load(path).get("study")
     folder = study.get("config_dir") if isinstance(study, dict) else None
-    return _folder(Path(folder), f"study.config_dir in {path}") if folder else None
+    if not folder:
+        return None
+    # It is named from the -cd folder, so that both can move. Version 0.4 wrote an absolute path.
+    named = Path(str(folder)).expanduser()
+    if found := next(filter(Path.is_dir, [added / named, named]), None):
+        return found.resolve()
+    endings = [Path(*named.parts[start:]) for start in range(1, len(named.parts))]
+    moved = (base / ending for ending in endings for base in (added.parent, Path.cwd()))
+    if found := next((one for one in moved if one.is_dir() and ".." not in one.parts), None):
+        warn(f"{named}, which study.config_dir names in {path}, is gone. {found} is used in its place.")
+    return existing_folder(found or named, f"study.config_dir in {path}")
 
 
 def _config_path(given: str) -> Path | str:
@@ -123,10 +135,11 @@ def _config_path(given: str) -> Path | str:
         return given
     beside_script = Path(sys.argv[0]).parent / given
     is_there = sys.argv[0].endswith(".py") and beside_script.is_dir()
-    return _folder(beside_script if is_there else Path(given), "--config-path")
+    return existing_folder(beside_script if is_there else Path(given), "--config-path")
 
 
-def _folder(path: Path, flag: str) -> Path:
+def existing_folder(path: Path, flag: str) -> Path:
+    """The absolute path of the folder that a flag or a key names."""
     if not path.expanduser().is_dir():
         raise InputError(f"The folder {path} was not found. Check {flag}.")
     return path.expanduser().resolve()

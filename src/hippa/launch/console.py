@@ -31,8 +31,8 @@ RUN_COLUMNS = {
 MAX_ROWS = 30  # About one screen.
 
 
-class Outcome(NamedTuple):
-    """`record` keeps only the last row of its curve. Outcomes with one `setting` differ in the seed."""
+class JobResult(NamedTuple):
+    """`record` keeps only the last row of its curve. Results with one `setting` differ in the seed."""
 
     setting: str
     record: Record
@@ -49,7 +49,7 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[], None]]:
         yield lambda: bar.advance(task)
 
 
-def show_table(outcomes: list[Outcome]) -> None:
+def show_table(outcomes: list[JobResult]) -> None:
     """One row for each setting, with medians over its seeds."""
     settings: dict[str, list[Record]] = defaultdict(list)
     for outcome in outcomes:
@@ -88,7 +88,7 @@ def show_link(store: "Store", experiment_id: str, uri_was_given: bool) -> None:
     print(f"Charts{hint}: {store.charts_link(experiment_id)}")
 
 
-def show_failures(outcomes: list[Outcome]) -> bool:
+def show_failures(outcomes: list[JobResult]) -> bool:
     """Print each distinct warning once, and each failure under its cause. Returns whether anything failed."""
     records = [outcome.record for outcome in outcomes]
     for warning in dict.fromkeys(warning for record in records for warning in record.warnings):

@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from hippa.errors import InputError, summary_of, warn
 from hippa.experiment.config import key_of, unresolved
-from hippa.experiment.winners import Entry, entries_of
+from hippa.experiment.study_keys import cases_of
 from hippa.launch.dask import Dask
 from hippa.launch.hydra_errors import EMPTY_SWEEP, HYDRA_ERRORS
 from hippa.launch.hydra_jobs import ComposedJob, HydraState, settle, value_or_error
@@ -30,10 +30,9 @@ from hippa.launch.joblib_workers import JoblibWorkers
 from hippa.launch.output_dirs import kept_fresh
 from hippa.launch.preflight import Checked, check_job, map_here, preflight, refuse
 from hippa.launch.slurm import Slurm
-from hippa.launch.study_grid import wanted_jobs
+from hippa.launch.study_jobs import jobs_of_winners, wanted_jobs
 from hippa.launch.sweep import Sweep
 from hippa.launch.task_function import TaskFunction
-from hippa.launch.winner_jobs import jobs_of_winners
 from hippa.tracking.address import Address
 from hippa.tracking.metric_styles import BUILT_IN_STYLES
 
@@ -47,6 +46,7 @@ class CheckedLaunch:
 
     def __init__(self, sweep: Sweep, context: HydraContext, config: DictConfig) -> None:
         self._sweep, self._context, self._config = sweep, replace(context), config
+        self._cases = cases_of(config)
         self._is_basic_sweeper = is_basic_sweeper(config.hydra.sweeper._target_)
         if config.hydra.sweeper._target_.endswith(".BasicSweeper"):
             # It would compose the jobs one by one, only to check them. `launch` does that.
@@ -70,8 +70,7 @@ class CheckedLaunch:
         """Run one batch of the sweeper's jobs, and return what each gave."""
         if not job_overrides:
             raise InputError(EMPTY_SWEEP)
-        if entries := entries_of(self._config):
-            job_overrides = self._for_winners(job_overrides, entries)
+        job_overrides = self._for_winners(job_overrides)
         swept = self._swept_keys(job_overrides)
         job_overrides = self._wanted(job_overrides)
         if len(job_overrides) >= MANY_JOBS:
@@ -98,20 +97,20 @@ class CheckedLaunch:
         self._sweep.trial_statuses.update(returned.status for returned in returns)
         return returns
 
-    def _for_winners(
-        self, job_overrides: Sequence[Sequence[str]], entries: list[Entry]
-    ) -> Sequence[Sequence[str]]:
+    def _for_winners(self, job_overrides: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
+        if not self._cases.winners:
+            return job_overrides
         if not self._is_basic_sweeper:
             raise InputError("study.winners needs a grid, and this sweeper tunes. Use hydra/sweeper=basic.")
-        return jobs_of_winners(job_overrides, entries)
+        return jobs_of_winners(job_overrides, self._cases)
 
     def _wanted(self, job_overrides: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
-        if not (only := OmegaConf.select(self._config, "study.only")):
+        if not self._cases.restrictions:
             return job_overrides
         if not self._is_basic_sweeper:
             raise InputError("study.only needs a grid, and this sweeper tunes. Set study.only=null.")
         given_keys = set(map(key_of, unresolved(self._config.hydra.overrides.task)))
-        return wanted_jobs(job_overrides, unresolved(only) if OmegaConf.is_config(only) else only, given_keys)
+        return wanted_jobs(job_overrides, self._cases, given_keys)
 
     def _swept_keys(self, job_overrides: Sequence[Sequence[str]]) -> frozenset[str]:
         """A tuner's batch may hold one job, so the sweeps that were asked for count too."""

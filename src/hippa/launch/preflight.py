@@ -5,11 +5,12 @@ import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hippa.errors import InputError, summary_of
 from hippa.experiment.config import JobConfig
+from hippa.experiment.dependencies import Dependencies
 from hippa.experiment.identity import code_digest
 from hippa.experiment.inputs import input_paths, with_found_inputs, with_given_paths
 from hippa.experiment.settings import Settings
@@ -32,6 +33,7 @@ class Checked:
     columns: tuple[str, ...] = ()  # Those for its table.
     readings: tuple[str, ...] = ()  # What was read from each input file.
     recorded: tuple[str, ...] = ()  # The names of all the metrics that the run may get from us.
+    tags: Mapping[str, str] = field(default_factory=dict)  # The files and the packages that the parts need.
 
 
 def map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -110,9 +112,12 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
     if not is_local:
         settings = replace(settings, device=stand_in_for(settings.device))
     targets, log = users_targets(values), None
+    dependencies = Dependencies(values)
     try:
-        import_users_parts(targets, store_uri)
+        with dependencies.watched():
+            import_users_parts(targets, store_uri)
         with (
+            dependencies.watched(),
             logging_nowhere(store_uri) if targets else without_autologging() as log,
             own_joblib_workers(),
             job_state(settings.seed, threads=None),
@@ -127,7 +132,9 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
             # Its own type may not survive pickling.
             raise InputError(with_given_paths(summary_of(error), config.settings)) from error
         recorded = (*CURVE_KEYS, *OCCASIONAL_KEYS, *(metric.name for metric in built_in_metrics()))
-        return Checked(_data_digest(settings), code_digest(values), recorded=recorded)
+        return Checked(
+            _data_digest(settings), code_digest(values), recorded=recorded, tags=dependencies.tags()
+        )
     names = [metric.name for metric in trial.metrics]
     error_metric = next((name for name in ERROR_METRICS if name in names), "objective")
     columns = (error_metric, *(metric.name for metric in trial.metrics if metric.console_format), *COSTS)
@@ -139,6 +146,7 @@ def check_job(config: JobConfig, *, store_uri: str, is_local: bool) -> Checked:
         columns=columns,
         readings=tuple(with_given_paths(line, config.settings) for line in origin.readings) if origin else (),
         recorded=(*CURVE_KEYS, *OCCASIONAL_KEYS, *names),
+        tags=dependencies.tags(),
     )
 
 

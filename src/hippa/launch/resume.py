@@ -1,69 +1,101 @@
-"""`resume=true`: finding the jobs that have finished before."""
+"""Jobs that have run before: finding them for `resume`, and saying what has changed since."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
-from hippa.tracking.provenance import code_differs
-from hippa.tracking.reader import Run, config_params, search_all
+from hippa.experiment.file_names import Places
+from hippa.study.outcomes import counted_run, outcome_of
+from hippa.study.versions import changed_files, files_of, lacks_manifest, listed
+from hippa.tracking.provenance import changed_packages, code_differs
+from hippa.tracking.reader import search_runs
 from hippa.tracking.record import Record
-from hippa.tracking.setting import setting_of_params
+from hippa.tracking.setting import DATA_DIGEST, setting_of_params
 from hippa.tracking.store import Store
+from hippa.tracking.stored_run import StoredRun
 
 FINISHED = "attributes.status = 'FINISHED'"
+RUN_AGAIN = (
+    "{what} changed since {count} finished run(s) were made ({files}), so those jobs run again. "
+    "If the change does not affect results, use resume=any_version."
+)
+KEPT_ON_REQUEST = "{files} changed since {count} finished run(s) were made. resume=any_version keeps them."
+KEPT_AFTER_UPGRADE = (
+    "hippa's own code has changed since {count} finished run(s) were made. They are kept; "
+    "leave out resume=true to run them again."
+)
+KEPT_UNCHECKED = (
+    "The code has changed since {count} finished run(s) were made, before hippa 0.5 began to record whether "
+    "that is hippa's code or yours. They are kept; leave out resume=true to run them again."
+)
 
 
 class EarlierRuns:
     """An experiment's finished runs, and how they differ from the jobs that are looked up.
 
-    `waiting` are results that have not reached the store yet. They count too, or they would be stored twice.
+    Parameters
+    ----------
+    store : Store
+    waiting : sequence of Record
+        Results that have not reached the store yet. They count too, or they would be stored twice.
+    places : Places
+        Where to find a file that a run read, and that the check of its job did not.
     """
 
-    def __init__(self, store: Store, waiting: Sequence[Record]) -> None:
-        self._store = store
-        self._waiting = {job_identity(record): record for record in waiting if record.status == "FINISHED"}
+    def __init__(self, store: Store, waiting: Sequence[Record], places: Places) -> None:
+        self._store, self._waiting, self._places = store, waiting, places
         self._search = cache(self._search_once)
-        self._changes: Counter[str] = Counter()
+        self._counts: Counter[str] = Counter()  # By the warning's template.
+        self._files: dict[str, set[str]] = {}
 
-    def find(self, record: Record, experiment_id: str) -> Record | None:
-        """The newest finished run with this config, seed and data. Its curve has only the final metrics."""
-        if found := self._waiting.get(job_identity(record)):
-            return found
-        runs = self._search(experiment_id, f"tags.setting = '{record.tags['setting']}' and {FINISHED}")
-        for run in reversed(runs):
-            if run.data.params.get("seed") == record.params["seed"] and _is_whole(run):
-                self._changes["code"] += code_differs(run.data.tags, record.tags)
-                return replace(
-                    record,
-                    name=run.info.run_name,
-                    tags=run.data.tags,
-                    status="FINISHED",
-                    curve=[run.data.metrics],
-                )
-        self._changes["data"] += self._finished_on_other_data(record, experiment_id)
-        return None
+    def find(self, record: Record, experiment_id: str, any_version: bool) -> Record | None:
+        """The run that counts for this job, if it has a result. Its curve has only the final metrics."""
+        results = [run for run in self._runs_of(record, experiment_id) if outcome_of(run).has_result]
+        changes = [_changed_since(run, record, self._places) for run in results]
+        current = [run for run, names in zip(results, changes, strict=True) if not names]
+        if results and not current:
+            self._note(KEPT_ON_REQUEST if any_version else RUN_AGAIN, changes[-1])
+        if not (usable := current or (results if any_version else [])):
+            return None
+        run = counted_run(usable)
+        if current and code_differs(run.tags, record.tags):
+            self._note(KEPT_UNCHECKED if lacks_manifest(run.params, run.tags) else KEPT_AFTER_UPGRADE)
+        token = run.tags.get("attempt", record.token)
+        return replace(
+            record, token=token, name=run.name, tags=run.tags, status="FINISHED", curve=[run.metrics]
+        )
 
     def warnings(self) -> list[str]:
         """What has changed since the runs that were looked up."""
-        sentences = {
-            "code": "The code has changed since {} finished run(s) were made. They are kept; "
-            "leave out resume=true to run them again.",
-            "data": "The input data have changed since {} finished run(s) were made, so those run again.",
-        }
-        return [sentences[kind].format(count) for kind, count in self._changes.items() if count]
+        return [
+            template.format(count=count, files=listed(files := self._files[template]), what=_kind_of(files))
+            for template, count in self._counts.items()
+        ]
 
-    def _finished_on_other_data(self, record: Record, experiment_id: str) -> bool:
-        if not (digest := record.params.get("data.sha256")):
-            return False
-        runs = self._search(experiment_id, f"params.`data.sha256` != '{digest}' and {FINISHED}")
-        rest = {key: value for key, value in setting_of_params(record.params).items() if key != "data.sha256"}
-        same_seed = [run for run in runs if run.data.params.get("seed") == record.params["seed"]]
-        return any(rest.items() <= setting_of_params(config_params(run)).items() for run in same_seed)
+    def _runs_of(self, record: Record, experiment_id: str) -> list[StoredRun]:
+        """Those with the job's config and seed, in any version of its files. The oldest comes first."""
+        runs = self._search(experiment_id, f"tags.setting = '{record.tags['setting']}' and {FINISHED}")
+        runs = [run for run in runs if run.params.get("seed") == record.params["seed"]]
+        runs += [_as_stored(other) for other in self._waiting if job_identity(other) == job_identity(record)]
+        if runs or not (digest := record.params.get(DATA_DIGEST)):
+            return runs
+        # The tag `setting` covers the contents of the files that our own data sets read.
+        rest = {key: value for key, value in setting_of_params(record.params).items() if key != DATA_DIGEST}
+        return [
+            run
+            for run in self._search(experiment_id, f"params.`{DATA_DIGEST}` != '{digest}' and {FINISHED}")
+            if run.params.get("seed") == record.params["seed"]
+            and _chosen(run).items() <= rest.items() <= setting_of_params(run.params).items()
+        ]
 
-    def _search_once(self, experiment_id: str, query: str) -> list[Run]:
+    def _note(self, template: str, files: Sequence[str] = ()) -> None:
+        self._counts[template] += 1
+        self._files.setdefault(template, set()).update(files)
+
+    def _search_once(self, experiment_id: str, query: str) -> list[StoredRun]:
         with self._store.explained():
-            return search_all(self._store.client(), [experiment_id], query)
+            return search_runs(self._store.client(), experiment_id, query)
 
 
 def job_identity(record: Record) -> tuple[str, str | None, str | None]:
@@ -71,6 +103,40 @@ def job_identity(record: Record) -> tuple[str, str | None, str | None]:
     return record.experiment, record.tags.get("setting"), record.params.get("seed")
 
 
-def _is_whole(run: Run) -> bool:
-    """Any program may mark a run FINISHED."""
-    return "termination" in run.data.tags and "objective" in run.data.metrics
+def changes_since(original: Record, repeat: Record, places: Places) -> list[str]:
+    """Why a repeat may not give its original's numbers."""
+    changes = []
+    files = _changed_since(_as_stored(original), repeat, places)
+    sources = [name for name in files if name.endswith(".py")]
+    if sources or code_differs(original.tags, repeat.tags):
+        release = f"hippa {original.tags.get('version')}, commit {original.tags.get('git_commit', '')[:7]}"
+        changes.append(f"The code has changed since that run ({listed(sources) or release})")
+    if inputs := set(files).difference(sources):
+        changes.append(f"The input data have changed since that run ({listed(inputs)})")
+    if packages := changed_packages(original.tags, repeat.tags):
+        changes.append(f"Packages have changed since that run ({', '.join(packages)})")
+    return [f"{change}, so the numbers may differ." for change in changes]
+
+
+def _changed_since(run: StoredRun, job: Record, places: Places) -> list[str]:
+    then, now = files_of(run.params, run.tags), files_of(job.params, job.tags)
+    for group, files in then.items():
+        unchecked = [name for name in files if name not in now.get(group, {})]
+        now[group] = places.digests(unchecked) | now.get(group, {})
+    return changed_files(then, now)
+
+
+def _as_stored(record: Record) -> StoredRun:
+    metrics = record.curve[-1] if record.curve else {}
+    tags = record.tags | {"attempt": record.token}
+    return StoredRun(record.name, record.status, record.params, tags, metrics, history=lambda _: {})
+
+
+def _chosen(run: StoredRun) -> dict[str, str]:
+    """Its setting, without what the data decided."""
+    decided = {DATA_DIGEST, "experiment", *run.tags.get("derived_params", "").split(",")}
+    return {key: value for key, value in setting_of_params(run.params).items() if key not in decided}
+
+
+def _kind_of(files: set[str]) -> str:
+    return "The code has" if any(name.endswith(".py") for name in files) else "The input data have"

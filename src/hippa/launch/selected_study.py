@@ -1,5 +1,6 @@
 """From the winners of a tuning study to the file of the study that confirms them."""
 
+import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,11 +15,11 @@ from hydra.errors import HydraException
 
 from hippa.errors import InputError
 from hippa.experiment.config import JobConfig, job_config
-from hippa.experiment.presets import OPTION_GROUPS
 from hippa.experiment.saved_config import dumped
+from hippa.experiment.study_keys import OPTION_GROUPS
+from hippa.launch.study_jobs import as_override, as_text
 from hippa.launch.train import searching
-from hippa.launch.winner_jobs import as_override, as_text
-from hippa.report.study import is_methods_key
+from hippa.study.axes import Role, role_of
 from hippa.utils.paths import CONFIGS
 from hippa.utils.trees import flatten
 
@@ -57,7 +58,7 @@ class SelectedStudy:
             needed = _needed(shared_options, self.runs, config_of)
         # A method's keys stay with its winner, so that a method which the command line adds gets none.
         shared_values = _shared([fixed for _, fixed in cases])
-        shared_values = {key: value for key, value in shared_values.items() if not is_methods_key(key)}
+        shared_values = {key: value for key, value in shared_values.items() if role_of(key) is Role.CONDITION}
         winners = [
             _entry(run, where, fixed, shared_options=shared_options, shared_keys=shared_values)
             for run, (where, fixed) in zip(self.runs, cases, strict=True)
@@ -76,7 +77,7 @@ class SelectedStudy:
         else:
             study["winners"] = winners
         if self.config_dir:
-            study["config_dir"] = str(self.config_dir)
+            study["config_dir"] = Path(os.path.relpath(self.config_dir, self.out.resolve())).as_posix()
         sections = [
             {"defaults": defaults} if defaults else {},
             _nested(shared_values),
@@ -132,7 +133,7 @@ def _entry(
     """The winner in `study.winners`. It also names the options to which its keys belong."""
     keys = {key: run.values.get(key) for key in run.tuned}
     keys |= {key: value for key, value in fixed.items() if key not in shared_keys}
-    owners = {"optimizer", *(key.partition(".")[0] for key in keys if is_methods_key(key))}
+    owners = {"optimizer", *(key.partition(".")[0] for key in keys if role_of(key) is not Role.CONDITION)}
     options = {group: option for group, option in shared_options.items() if group in owners}
     return {"where": options | where, "set": keys}
 

@@ -15,13 +15,14 @@ from omegaconf import DictConfig
 
 from hippa.errors import InputError, warn
 from hippa.experiment.config import JobConfig
+from hippa.experiment.file_names import Places
 from hippa.experiment.settings import DEFAULT_METRIC, Tracking
 from hippa.launch import console
-from hippa.launch.console import Outcome
+from hippa.launch.console import JobResult
 from hippa.launch.preflight import Checked
 from hippa.launch.task_function import TaskFunction, optimized_value
-from hippa.tracking.provenance import changes_since, provenance
-from hippa.tracking.record import Record
+from hippa.tracking.provenance import provenance
+from hippa.tracking.record import STORE_DIR_TAG, Record
 from hippa.tracking.spool import Spool
 from hippa.utils.passwords import word_without_password
 from hippa.utils.signals import uninterrupted
@@ -71,7 +72,7 @@ class Sweep:
         self._tags = {"working_dir": os.getcwd(), **(tags or {})}
         self._stack = ExitStack()
         self._configs: dict[int, JobConfig] = {}
-        self._outcomes: dict[int, Outcome] = {}
+        self._outcomes: dict[int, JobResult] = {}
         self._twins: dict[int, int] = {}
         self._spool: Spool | None = None
         self._waiting: list[Record] = []  # Earlier sweeps' results that could not be sent.
@@ -102,7 +103,9 @@ class Sweep:
         """Open the store and the experiments, and return the task that runs the jobs still to do."""
         uploader = self.uploader or self._open(next(iter(configs.values())).bookkeeping.tracking)
         self._configs |= configs
-        tags = {**provenance(), **self._tags, "sweep": uploader.folder.path.name}
+        tags = {**provenance(self.users_folder), **self._tags, "sweep": uploader.folder.path.name}
+        if uploader.store.database is not None:
+            tags[STORE_DIR_TAG] = str(uploader.store.database.parent)
         tags["mlflow.note.content"] = self._description()
         task = TaskFunction(
             folder=uploader.folder,
@@ -117,8 +120,10 @@ class Sweep:
         self._numbers |= {task.token(number): number for number in configs}
         self._save_views(uploader, configs, task)
         if self.original is not None:
+            from hippa.launch.resume import changes_since
+
             for number, config in configs.items():
-                for change in changes_since(self.original, task.record(number, config)):
+                for change in changes_since(self.original, task.record(number, config), self._places):
                     warn(change)
         return self._without_finished(uploader, configs, task)
 
@@ -183,20 +188,21 @@ class Sweep:
         """Whether the job has ended, or had finished before."""
         return number in self._outcomes
 
-    def outcome(self, number: int) -> Outcome:
+    def outcome(self, number: int) -> JobResult:
         """How the job went."""
         return self._outcomes[self._twins.get(number, number)]
 
     @property
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[JobResult]:
         """In the order of the jobs."""
         return [self._outcomes[number] for number in sorted(self._outcomes)]
 
     @property
     def how_to_go_on(self) -> str:
         """A sentence with the command that finishes an interrupted sweep."""
+        resume = "resume=any_version" if "resume=any_version" in self.command else "resume=true"
         kept = [word for word in self.command if not word.startswith("resume=")]
-        again = [*kept, "resume=true"] if "train" in self.command[:2] else kept
+        again = [*kept, resume] if "train" in self.command[:2] else kept
         return f"To go on: {shlex.join(again)}"
 
     def show_link(self) -> None:
@@ -222,6 +228,10 @@ class Sweep:
                 f"{self.uploader.trouble} {unsent} result(s) wait in {where}. {self.how_to_go_on}"
             )
         return int(failed)
+
+    @property
+    def _places(self) -> Places:
+        return Places([self.users_folder] if self.users_folder else [], Path(self._tags["working_dir"]))
 
     def _open(self, tracking: Tracking) -> "RunUploader":
         from hippa.tracking.store import Store
@@ -286,15 +296,17 @@ class Sweep:
         resumed = [number for number, config in configs.items() if config.bookkeeping.resume]
         if not resumed:
             return task
-        earlier, to_run, finished = EarlierRuns(uploader.store, self._waiting), dict(task.checked), 0
+        earlier = EarlierRuns(uploader.store, self._waiting, self._places)
+        to_run, finished = dict(task.checked), 0
         firsts: dict[tuple[str | None, ...], int] = {}
         for number in resumed:
             record = task.record(number, configs[number])
             first = firsts.setdefault(job_identity(record), number)
+            any_version = configs[number].bookkeeping.resume == "any_version"
             if first != number:  # The sweep names this job twice.
                 self._twins[number] = first
                 del to_run[number]
-            elif found := earlier.find(record, uploader.experiment_id(record.experiment)):
+            elif found := earlier.find(record, uploader.experiment_id(record.experiment), any_version):
                 self._outcomes[number] = self._outcome_of(configs[number], found)
                 finished += 1
                 del to_run[number]
@@ -304,9 +316,9 @@ class Sweep:
         return replace(task, checked=to_run)
 
     @staticmethod
-    def _outcome_of(config: JobConfig, record: Record) -> Outcome:
+    def _outcome_of(config: JobConfig, record: Record) -> JobResult:
         warnings, metric = list(record.warnings), config.bookkeeping.optimized_metric
         is_chosen = metric != DEFAULT_METRIC
         if is_chosen and record.status == "FINISHED" and optimized_value(config, record) is None:
             warnings.append(f"optimized_metric={metric} names a metric that these runs do not have.")
-        return Outcome(config.label, replace(record, params={}, curve=record.curve[-1:], warnings=warnings))
+        return JobResult(config.label, replace(record, params={}, curve=record.curve[-1:], warnings=warnings))

@@ -17,6 +17,7 @@ from hippa.launch.nested_workers import own_joblib_workers
 from hippa.launch.preflight import Checked
 from hippa.tracking.job_log import JobLog
 from hippa.tracking.record import Record
+from hippa.tracking.setting import DATA_DIGEST
 from hippa.tracking.spool import SweepFolder
 from hippa.utils.trees import flatten
 
@@ -83,7 +84,7 @@ class TaskFunction:
             folder=self.folder.running(record.token),
             store_uri=self.store_uri,
             sweep_host=self.host,
-            own_params={*dict(flatten(config.stored_values)), "data.sha256"},
+            own_params={*dict(flatten(config.stored_values)), DATA_DIGEST},
             own_metrics=self.checked[number].recorded,
         )
         try:
@@ -104,7 +105,7 @@ class TaskFunction:
     def record(self, number: int, config: JobConfig) -> Record:
         """The job's run, as it is known before the job starts."""
         checked = self.checked[number]
-        tags = {**self.tags, "code_digest": checked.code_digest}
+        tags = {**self.tags, **checked.tags, "code_digest": checked.code_digest}
         return record_for(config, self.token(number), data_digest=checked.data_digest, tags=tags)
 
     def for_job(self, number: int) -> "TaskFunction":

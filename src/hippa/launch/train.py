@@ -11,12 +11,14 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from hippa.errors import InputError, is_disk_full, summary_of, warn
 from hippa.experiment.config import job_config, key_of, unresolved
+from hippa.experiment.dependencies import forget_dependencies
 from hippa.launch import console, output_dirs
 from hippa.launch.arguments import Arguments, make_importable
 from hippa.launch.hydra_errors import HYDRA_ERRORS, Refused, message_of
@@ -47,6 +49,7 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
         except (InputError, *HYDRA_ERRORS) as error:
             raise Refused from error
 
+    forget_dependencies()
     if arguments.users_folder is not None:
         make_importable(arguments.users_folder)
     overrides = arguments.overrides
@@ -71,6 +74,17 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
         except JobFailed:
             pass  # The summary lists it.
         return sweep.finish()
+
+
+def needs_multirun(words: list[str]) -> bool:
+    """Whether the words ask for a sweep, but name no mode. Hydra will report any that it cannot parse."""
+    overrides = [word for word in words if "=" in word and not word.startswith("-")]
+    if {"-m", "--multirun"}.intersection(words) or "hydra.mode" in map(key_of, overrides):
+        return False
+    with suppress(*HYDRA_ERRORS):
+        parsed = OverridesParser.create().parse_overrides(overrides)
+        return any(one.is_sweep_override() or _is_for_sweeps(one.key_or_group) for one in parsed)
+    return False
 
 
 @contextmanager
@@ -123,13 +137,17 @@ def _run_single(composed: DictConfig, sweep: Sweep, threads: int | None) -> Any:
         return sweep.run_here(task, composed)
 
 
+def _is_for_sweeps(key: str) -> bool:
+    of_sweeps = ("hydra.launcher", "hydra/launcher", "hydra.sweep", "hydra/sweep")
+    return key.startswith(of_sweeps) and key != "hydra.sweep.dir"
+
+
 def _check_sweep_settings(hydra_node: Any) -> None:
     """Hydra would pass over these in silence."""
     if hydra_node.launcher._target_.endswith(".JoblibLauncher"):
         checked_options(dict(hydra_node.launcher))
     given = map(key_of, unresolved(hydra_node.overrides.hydra))
-    of_sweeps = ("hydra.launcher", "hydra/launcher", "hydra.sweep", "hydra/sweep")
-    unused = [key for key in given if key.startswith(of_sweeps) and key != "hydra.sweep.dir"]
+    unused = list(filter(_is_for_sweeps, given))
     if OmegaConf.select(hydra_node, "sweeper.params") and "hydra.mode=RUN" not in Sweep.current.command:
         unused.append("hydra.sweeper.params")
     if unused:

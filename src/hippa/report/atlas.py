@@ -9,10 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hippa.report.study import METHOD_GROUPS, Cell, Study, grouped, quality
-from hippa.report.style import LABELS, Looks, Picture, literal, some_panels
+from hippa.report.style import Looks, Picture, literal, some_panels
 from hippa.report.summaries import RATIO
 from hippa.report.table import Entry, Table
+from hippa.study.axes import Role
+from hippa.study.order import default_metric
+from hippa.study.results import Cell, Study, grouped
+from hippa.tracking.metric_styles import LABELS
 
 # Without noise the map counts as recovered below this relative error. Adam's own step noise is 3e-3.
 RECOVERED = 0.01
@@ -41,8 +44,8 @@ class _Standard:
     def is_met(self, cell: Cell) -> bool:
         """By the median over the seeds. A run that failed, or gave no number, has not met it."""
         values = list(cell.values(self.metric).values())
-        ended = sum(run.status in ("FINISHED", "FAILED") for run in cell.runs.values())
-        middle = median(values + [-math.inf if self.is_score else math.inf] * (ended - len(values)))
+        without_value = len(cell.ended_seeds) - len(values)
+        middle = median(values + [-math.inf if self.is_score else math.inf] * without_value)
         if self.is_score:
             return middle >= self.limit
         return middle <= USELESS and middle * (math.sqrt(1 - _ratio(cell)) if self.grows else 1) <= self.limit
@@ -104,15 +107,15 @@ def atlas_figure(study: Study, looks: Looks) -> Iterator[Picture]:
 
 
 def _panels(study: Study) -> list[_Panel]:
-    if RATIO not in study.axes or not {"corruption", *METHOD_GROUPS}.intersection(study.axes):
+    if RATIO not in study.axes or not ("corruption" in study.axes or study.axes_with(Role.METHOD)):
         return []
     # A key of a method, such as its learning rate, makes another method. The same holds for a corruption.
-    method_axes = [axis for axis in study.axes if axis.partition(".")[0] in METHOD_GROUPS]
+    method_axes = study.axes_with(Role.METHOD, Role.HYPERPARAMETER)
     kind_axes = [axis for axis in study.axes if axis.startswith("corruption.") and axis != RATIO]
     condition_axes = [
         axis for axis in study.axes if axis not in {*method_axes, *kind_axes, "corruption", RATIO}
     ]
-    cells = [cell for cell in study.cells if RATIO in cell.setting and _has_ended(cell)]
+    cells = [cell for cell in study.cells if RATIO in cell.setting and cell.ended_seeds]
     panels = []
     for condition, members in grouped(cells, lambda cell: cell.label(condition_axes)).items():
         by_method = grouped(members, lambda cell: cell.label(method_axes) or "all runs")
@@ -129,7 +132,7 @@ def _panels(study: Study) -> list[_Panel]:
 
 
 def _standard(study: Study, cells: list[Cell], by_method: list[list[Cell]]) -> _Standard | None:
-    metric = quality(cells)
+    metric = default_metric(cells)
     if metric == "objective":  # Those of two losses do not compare.
         return None
     if metric == "rel_error" and not any(float(cell.setting.get("data.noise", 0)) for cell in cells):
@@ -199,10 +202,6 @@ def _explanation(study: Study) -> str:
 def _kind(cell: Cell, kind_axes: list[str]) -> str:
     keys = cell.label(kind_axes).replace("corruption.", "")
     return ", ".join(filter(None, [cell.setting.get("corruption", "corruption"), keys]))
-
-
-def _has_ended(cell: Cell) -> bool:
-    return any(run.status in ("FINISHED", "FAILED") for run in cell.runs.values())
 
 
 def _ratio(cell: Cell) -> float:

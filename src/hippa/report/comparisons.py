@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from hippa.metrics import COSTS
-from hippa.report.study import Cell, Study, grouped, quality
-from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
+from hippa.report.style import Looks, Picture, add_legend, grid, literal, some_panels
 from hippa.report.summaries import RATIO
+from hippa.study.order import default_metric
+from hippa.study.results import Cell, Study, grouped
+from hippa.tracking.metric_styles import LABELS
 
 P = "optimizer.p"
 BETA = "optimizer.beta"
@@ -91,7 +93,7 @@ def breakdown_curves(study: Study, looks: Looks) -> Iterator[Picture]:
     titles, left_out = some_panels(list(panels))
     figure, axes = grid(titles)
     for title, panel in zip(titles, axes, strict=True):
-        metric = quality(panels[title])
+        metric = default_metric(panels[title])
         members = [cell for cell in panels[title] if RATIO in cell.setting and cell.values(metric)]
         series = grouped(members, lambda cell: "" if study.method_axes == [RATIO] else study.method(cell))
         for method, cells in series.items():

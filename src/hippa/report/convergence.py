@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
 from hippa.metrics import ERROR_METRICS
-from hippa.report.style import LABELS
+from hippa.tracking.metric_styles import LABELS
 
 
 def save_convergence_figure(curve: Sequence[Mapping[str, float]], title: str, path: Path) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hippa.report.study import Cell, Study, quality
-from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, literal, some_panels
-from hippa.tracking.reader import StoredRun
+from hippa.report.style import Looks, Picture, add_legend, grid, literal, some_panels
+from hippa.study.order import default_metric
+from hippa.study.results import Cell, Study
+from hippa.tracking.metric_styles import LABELS
+from hippa.tracking.stored_run import StoredRun
 
 PAPERS_SEED = "123"  # That of its Figures 1 and 2.
 PAPERS_PLOTS = (
@@ -37,7 +39,7 @@ def median_curves(study: Study, looks: Looks) -> Iterator[Picture]:
             for title, panel in zip(titles, axes, strict=True):
                 cells = panels[title]
                 _draw_medians(
-                    panel, study, cells=cells, looks=looks, metric=metric or quality(cells), cost=cost
+                    panel, study, cells=cells, looks=looks, metric=metric or default_metric(cells), cost=cost
                 )
             add_legend(figure)
             yield Picture(f"curves_{name}", caption + left_out, figure)

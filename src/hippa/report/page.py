@@ -1,8 +1,9 @@
 """`hippa report`: one self-contained page, with its tables and figures beside it as files."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ from hippa.errors import InputError
 from hippa.maps.adapter import ADAPTER_FILE
 from hippa.report import atlas, comparisons, curves, starts, style, theory
 from hippa.report.html import figure_bytes, render
-from hippa.report.ranking import rankings
-from hippa.report.study import Study
-from hippa.report.summaries import tables
+from hippa.report.ranking import Answer, answers
+from hippa.report.summaries import runs_csv, tables
+from hippa.study.order import Criterion
+from hippa.study.results import Study
 from hippa.utils.atomic import write_files
 
 DRAWERS = (
@@ -30,22 +32,35 @@ DRAWERS = (
 )
 
 
-def write_report(studies: Sequence[Study], folder: Path) -> Path:
+@dataclass(frozen=True)
+class Section:
+    """One experiment's part of a report, with the criterion to rank by if that is not the default one."""
+
+    study: Study
+    criterion: Criterion | None = None
+
+    @cached_property
+    def answers(self) -> list[Answer]:
+        """Its rankings."""
+        return answers(self.study, self.criterion)
+
+
+def write_report(sections: Sequence[Section], folder: Path) -> Path:
     """Write the page with its tables and figures, and return its path."""
     if (folder / ADAPTER_FILE).exists():
         raise InputError(
             f"{folder} holds the page of `hippa align`, which would be lost. Choose another --out."
         )
-    looks = style.looks(study.method(cell) for study in studies for cell in study.cells)
+    looks = style.looks(one.study.method(cell) for one in sections for cell in one.study.cells)
     files: dict[str, bytes] = {}
-    sections = []
+    rendered = []
     stems: list[str] = []
-    for study in studies:
-        stem = re.sub(r"[^a-z0-9_]+", "-", study.name.lower()).strip("-")[:60] or "experiment"
+    for section in sections:
+        stem = re.sub(r"[^a-z0-9_]+", "-", section.study.name.lower()).strip("-")[:60] or "experiment"
         stems.append(f"{stem}-{len(stems)}" if stem in stems else stem)
         with rc_context(style.RC):
-            sections.append(_section(study, stems[-1], looks, files))
-    files["index.html"] = render("report.html", sections=sections).encode()
+            rendered.append(_rendered(section, stems[-1], looks, files))
+    files["index.html"] = render("report.html", sections=rendered).encode()
     outdated = _linked_files(folder / "index.html", stems) - files.keys()
     write_files(folder, files)
     for name in outdated:
@@ -60,10 +75,16 @@ def _linked_files(page: Path, stems: list[str]) -> set[str]:
     return {name for name, stem in links if stem in stems and "<title>hippa: " in text}
 
 
-def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:
-    section_tables = [*atlas.atlas_table(study), *starts.start_tables(study), *tables(study)]
-    answers = list(rankings(study))
-    for table in [*(ranking.table for ranking in answers if ranking.table), *section_tables]:
+def _rendered(section: Section, stem: str, looks: style.Looks, files: dict[str, bytes]) -> dict[str, Any]:
+    """Add the section's tables and figures to `files`, and return what the page shows of it."""
+    study = section.study
+    section_tables = [
+        *atlas.atlas_table(study),
+        *starts.start_tables(study),
+        *tables(study, section.criterion),
+    ]
+    files[f"{stem}-runs.csv"] = runs_csv(study).encode()
+    for table in [*(answer.table for answer in section.answers if answer.table), *section_tables]:
         for kind, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
             files[f"{stem}-{table.name}.{kind}"] = text.encode()
     pictures = [picture for draw in DRAWERS for picture in draw(study, looks)]
@@ -73,9 +94,9 @@ def _section(study: Study, stem: str, looks: style.Looks, files: dict[str, bytes
     return {
         "study": study,
         "stem": stem,
-        "statuses": Counter(run.status for run in study.runs),
+        "releases": sorted({run.tags["version"] for run in study.runs if "version" in run.tags}),
         "commits": sorted({run.tags.get("git_commit", "unknown")[:7] for run in study.runs}),
-        "rankings": answers,
+        "answers": section.answers,
         "tables": section_tables,
         "pictures": [(picture, files[f"{stem}-{picture.name}.png"]) for picture in pictures],
     }

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from statistics import median
 
 from hippa.metrics import COSTS, RECOVERED
-from hippa.report.study import Cell, Study, grouped
-from hippa.report.style import LABELS, Looks, Picture, add_legend, grid, some_panels
+from hippa.report.style import Looks, Picture, add_legend, grid, some_panels
 from hippa.report.style import looks as looks_of
 from hippa.report.table import Entry, Table
+from hippa.study.outcomes import TARGET
+from hippa.study.results import Cell, Study, grouped
+from hippa.tracking.metric_styles import LABELS
 
 START = "data.start_error"
-TARGET = "stop.rel_error"
 MAX_START_PANELS = 8
 SHIFT = 0.1  # The lines are spread over this height.
 RECOVERY_NOTE = f"A run has found the truth if its relative error ends below {RECOVERED:g}."
@@ -25,14 +26,14 @@ def start_tables(study: Study) -> Iterator[Table]:
     others = _varied(study, cells)
     series = grouped(cells, lambda cell: cell.label(others)).values()
     starts = sorted({cell.setting[START] for cell in cells}, key=float)
-    rows = []
+    rows: list[dict[str, Entry]] = []
     for members in series:
-        counts = {cell.setting[START]: f"{_recovered(cell)} of {len(cell.runs)}" for cell in members}
-        rows.append(members[0].row(others) | {f"start {start}": counts.get(start) for start in starts})
+        counts = {cell.setting[START]: f"{_recovered(cell)} of {len(cell.ended_seeds)}" for cell in members}
+        rows.append({**members[0].row(others), **{f"start {start}": counts.get(start) for start in starts}})
     yield Table("by_start", "Runs that found the truth, by the start's relative error", RECOVERY_NOTE, rows)
     if study.has("observed_order"):
         note = "The order is the median over runs of that of the last three iterates above rounding."
-        rows = [members[0].row(others) | _rates(members) for members in series]
+        rows = [{**members[0].row(others), **_rates(members)} for members in series]
         yield Table("orders", "Convergence of the runs that found the truth", note, rows)
 
 
@@ -51,7 +52,7 @@ def start_curves(study: Study, looks: Looks) -> Iterator[Picture]:
         for method, members in grouped(panels[title], lambda cell: cell.label(["optimizer"])).items():
             members.sort(key=lambda cell: float(cell.setting[START]))
             distances = [float(cell.setting[START]) for cell in members]
-            shares = [_recovered(cell) / len(cell.runs) + shifts[method] for cell in members]
+            shares = [_recovered(cell) / len(cell.ended_seeds) + shifts[method] for cell in members]
             panel.semilogx(distances, shares, **styles[method])
         panel.set(
             xlabel="relative error of the start", ylabel="share that found the truth", ylim=(-0.15, 1.05)
@@ -63,7 +64,8 @@ def start_curves(study: Study, looks: Looks) -> Iterator[Picture]:
 
 def _planted(study: Study) -> list[Cell]:
     """The cells whose start was set at some distance from the truth, if the study varies it."""
-    return [cell for cell in study.cells if START in cell.setting] if START in study.axes else []
+    cells = study.cells if START in study.axes else []
+    return [cell for cell in cells if START in cell.setting and cell.ended_seeds]
 
 
 def _from_own_starts(study: Study) -> Iterator[Table]:
@@ -74,9 +76,11 @@ def _from_own_starts(study: Study) -> Iterator[Table]:
         conditions.insert(0, TARGET)
     series = sorted(grouped(cells, lambda cell: cell.label(conditions)).items())
     for cost in COSTS if cells else ():
-        rows = [
-            members[0].row(conditions)
-            | {cell.label(["optimizer"]): median(cell.costs(cost).values()) for cell in members}
+        rows: list[dict[str, Entry]] = [
+            {
+                **members[0].row(conditions),
+                **{cell.label(["optimizer"]): median(cell.costs(cost).values()) for cell in members},
+            }
             for _, members in series
         ]
         title = f"From each problem's own start: {LABELS[cost]} to the target"

@@ -9,13 +9,6 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hippa.tracking.metric_styles import BUILT_IN_STYLES
-
-LABELS = {name: style.label for name, style in BUILT_IN_STYLES.items()} | {
-    "objective": "objective",
-    "grad_evals": "gradient evaluations",
-    "solve_seconds": "seconds",
-}
 RC: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,

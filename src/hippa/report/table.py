@@ -4,11 +4,12 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import astuple, dataclass, fields
 from statistics import fmean, stdev
 from typing import Self
 
+from hippa.study.intervals import Interval
 from hippa.utils.csv_text import as_cell
 
 
@@ -25,15 +26,6 @@ class Spread:
         if not values:
             return None
         return cls(fmean(values), stdev(values) if len(values) > 1 else None)
-
-
-@dataclass(frozen=True)
-class Interval:
-    """An estimate, and its confidence interval if it has one."""
-
-    estimate: float
-    low: float | None = None
-    high: float | None = None
 
 
 Entry = str | float | Spread | Interval | None
@@ -91,10 +83,7 @@ class Table:
         names = dict.fromkeys(
             part for name in columns for row in self.rows for part, _ in _parts(name, row.get(name))
         )
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerows([map(as_cell, names), *([row.get(name) for name in names] for row in rows)])
-        return buffer.getvalue()
+        return csv_text([names, *(map(row.get, names) for row in rows)])
 
     def _lines(self, text: Callable[[str], str], number: Callable[[float, int], str]) -> list[list[str]]:
         def show(entry: Entry) -> str:
@@ -114,12 +103,20 @@ class Table:
         return [list(map(text, columns)), *([show(row.get(name)) for name in columns] for row in self.rows)]
 
 
+def csv_text(lines: Iterable[Iterable[object]]) -> str:
+    """As CSV, in which a spreadsheet takes no text for a formula."""
+    buffer = io.StringIO()
+    cells = ([as_cell(entry) if isinstance(entry, str) else entry for entry in line] for line in lines)
+    csv.writer(buffer, lineterminator="\n").writerows(cells)
+    return buffer.getvalue()
+
+
 def _parts(name: str, entry: Entry) -> list[tuple[str, str | float | None]]:
     if isinstance(entry, Spread | Interval):
         return [
             (f"{name} {part.name}", value) for part, value in zip(fields(entry), astuple(entry), strict=True)
         ]
-    return [] if entry is None else [(name, as_cell(entry) if isinstance(entry, str) else entry)]
+    return [] if entry is None else [(name, entry)]
 
 
 def _plain_number(value: float, digits: int) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hippa.report.study import Study
 from hippa.report.style import Looks, Picture, add_legend, grid
 from hippa.report.style import looks as looks_of
 from hippa.report.table import Entry, Spread, Table
+from hippa.study.results import Study
 
 P = "optimizer.p"
 MAX_RATE_PANELS = 12
@@ -18,7 +18,7 @@ def rates_table(study: Study) -> Table:
     """Each observed rate beside the predicted one."""
     rows: list[dict[str, Entry]] = []
     for cell in study.cells:
-        row = cell.row(study.axes)
+        row: dict[str, Entry] = {**cell.row(study.axes)}
         for name, tag in (("theory", "predicted_rate"), ("observed", "observed_rate")):
             kinds = Counter(run.tags[tag] for run in cell.finished.values() if tag in run.tags)
             row[name] = ", ".join(kind if len(kinds) == 1 else f"{n} {kind}" for kind, n in kinds.items())

@@ -26,6 +26,11 @@ class MetricStyle(NamedTuple):
 
 
 BUILT_IN_STYLES = {metric.name: MetricStyle.of(metric) for metric in built_in_metrics()}
+LABELS = {name: style.label for name, style in BUILT_IN_STYLES.items()} | {
+    "objective": "objective",
+    "grad_evals": "gradient evaluations",
+    "solve_seconds": "seconds",
+}
 
 
 def style_tags(added: Sequence[Metric]) -> dict[str, str]:

@@ -1,62 +1,105 @@
-"""Who made a run, and with which code. This module does not import MLflow."""
+"""Who made a run, from which commit, and with which packages. This module does not import MLflow."""
 
 import getpass
 import os
+import platform
 import subprocess
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterable, Mapping
 from functools import cache
+from importlib import metadata
+from pathlib import Path
 
 from hippa import __version__
-from hippa.tracking.record import FORMAT_VERSION, Record
+from hippa.tracking.record import FORMAT_VERSION, GIT_DIRTY_TAG, OWN_COMMIT_TAG, PACKAGES_TAG
 from hippa.utils.paths import CHECKOUT
 
+UNKNOWN = "unknown"
+# Every run records the versions of these, by the names under which they are imported.
+CORE_PACKAGES = {
+    "hydra": "hydra-core",
+    "sklearn": "scikit-learn",
+    **{name: name for name in ("mlflow", "numpy", "omegaconf", "scipy", "torch")},
+}
 
-@cache
-def provenance() -> dict[str, str]:
-    """The tags that all runs of this process share."""
-    commit = _git_commit()
-    return {
+
+def provenance(users_folder: Path | None = None) -> dict[str, str]:
+    """The tags that all runs of a command share.
+
+    The commit is that of the user's project: of their `-cd` folder, or else of the working directory. If
+    they have neither a folder nor a repository, all the code is hippa's, and so is the commit.
+    """
+    folders = [users_folder, Path.cwd()] if users_folder else [Path.cwd(), CHECKOUT]
+    commits = ((folder, _git(folder, "rev-parse", "HEAD")) for folder in folders if folder)
+    repository, commit = next(((folder, commit) for folder, commit in commits if commit), (None, UNKNOWN))
+    tags = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "git_commit": commit,
+        OWN_COMMIT_TAG: _own_commit(),
         "mlflow.source.git.commit": commit,
         "mlflow.source.name": "hippa",
         "mlflow.source.type": "LOCAL",
         "mlflow.user": _user(),
     }
+    if repository is not None:
+        changes = _git(repository, "status", "--porcelain", "--untracked-files=no")
+        tags[GIT_DIRTY_TAG] = str(bool(changes)).lower()
+    return tags
+
+
+def packages_tag(imports: Iterable[str] = ()) -> dict[str, str]:
+    """The versions of Python, of our core packages, and of those that these dotted names import."""
+    modules = {*CORE_PACKAGES, *(name.partition(".")[0] for name in imports)} - {"", "hippa"}
+    pins = {pin for module in modules - sys.stdlib_module_names for pin in _pins(module)}
+    return {PACKAGES_TAG: " ".join([f"python=={platform.python_version()}", *sorted(pins)])}
+
+
+def changed_packages(then: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """From two runs' tags, each package that both have in different versions, in words."""
+    old, new = (
+        dict(pin.partition("==")[::2] for pin in tags.get(PACKAGES_TAG, "").split()) for tags in (then, now)
+    )
+    return [f"{name} {old[name]} to {new[name]}" for name in old if new.get(name, old[name]) != old[name]]
 
 
 def code_differs(then: Mapping[str, str], now: Mapping[str, str]) -> bool:
-    """From two runs' tags. Runs from before version 0.3 have no digest, and so differ from any new one."""
+    """From two runs' tags, by the one digest that also covers hippa's own source.
+
+    Runs from before version 0.3 have no digest, and so differ from any new one.
+    """
     return then.get("code_digest") != now.get("code_digest")
 
 
-def changes_since(original: Record, repeat: Record) -> list[str]:
-    """Why a repeat may not give its original's numbers."""
-    changes = []
-    if code_differs(original.tags, repeat.tags):
-        version, commit = original.tags.get("version"), original.tags.get("git_commit", "unknown")
-        changes.append(
-            f"The code has changed since that run (hippa {version}, commit {commit[:7]}), "
-            "so the numbers may differ."
-        )
-    if original.params.get("data.sha256") != repeat.params.get("data.sha256"):
-        changes.append("The input data have changed since that run, so the numbers may differ.")
-    return changes
+@cache
+def _pins(module: str) -> list[str]:
+    try:
+        name = CORE_PACKAGES.get(module, module)
+        return [f"{name}=={metadata.version(name)}"]
+    except metadata.PackageNotFoundError:
+        return [f"{name}=={metadata.version(name)}" for name in _distributions().get(module, [])]
+
+
+_distributions = cache(metadata.packages_distributions)  # It reads every installed package's list of files.
+
+
+@cache
+def _own_commit() -> str:
+    return (CHECKOUT and _git(CHECKOUT, "rev-parse", "HEAD")) or UNKNOWN
 
 
 def _user() -> str:
     try:
         return os.environ.get("MLFLOW_TRACKING_USERNAME") or getpass.getuser()
     except (KeyError, OSError):  # A container's user may have no name.
-        return "unknown"
+        return UNKNOWN
 
 
-def _git_commit() -> str:
-    if CHECKOUT is None:
-        return "unknown"
+def _git(folder: Path, *arguments: str) -> str:
+    """Git's answer, or nothing if there is no git or no repository."""
     try:
-        command = ["git", "rev-parse", "HEAD"]
-        return subprocess.check_output(command, cwd=CHECKOUT, text=True, stderr=subprocess.DEVNULL).strip()
+        command = ["git", "--no-optional-locks", *arguments]
+        answer = subprocess.check_output(command, cwd=folder, stderr=subprocess.DEVNULL)
+        return answer.decode(errors="replace").strip()
     except (OSError, subprocess.CalledProcessError):
-        return "unknown"
+        return ""

@@ -1,8 +1,6 @@
 """Reading an experiment's runs."""
 
 import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
@@ -11,30 +9,15 @@ from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from hippa.errors import InputError
-from hippa.tracking.record import CONFIG_FILE, CONFIG_PARAMS_TAG, PART_OF_TAG, Record
+from hippa.tracking.record import CONFIG_FILE, PART_OF_TAG, Record
 from hippa.tracking.store import Store
+from hippa.tracking.stored_run import StoredRun, split_params
 
 PAGE_SIZE = 1000  # Runs in one answer of the store: MLflow's default.
 
 
-@dataclass(frozen=True)
-class StoredRun:
-    """`history(metric)` fetches that metric's values by step, when a figure asks for them."""
-
-    name: str
-    status: str
-    params: dict[str, str]
-    tags: dict[str, str]
-    metrics: dict[str, float]
-    history: Callable[[str], dict[int, float]]
-    run_id: str = ""
-
-
 def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun]]:
-    """An experiment's name and its runs, oldest first. None: the experiment with the newest run.
-
-    The runs and the params that a job's own code made are left out, since they are no settings.
-    """
+    """An experiment's name and its runs, oldest first. None: the experiment with the newest run."""
     with store.explained():
         newest = store.latest_experiment() if experiment is None else None
         known = store.experiments()
@@ -42,11 +25,10 @@ def read_runs(store: Store, experiment: str | None) -> tuple[str, list[StoredRun
         if name not in known:
             hint = f"It has: {', '.join(sorted(known))}." if known else "Make runs with `hippa train`."
             raise InputError(f"There is no experiment {name!r} in {store.shown}. {hint}")
-        client = store.client()
-        runs = [run for run in search_all(client, [known[name]]) if PART_OF_TAG not in run.data.tags]
+        runs = search_runs(store.client(), known[name])
     if not runs:
         raise InputError(f"The experiment {name!r} has no runs. Make some with `hippa train`.")
-    return name, [_record(client, run) for run in runs]
+    return name, runs
 
 
 def read_config(store: Store, run_id: str) -> tuple[Record, str]:
@@ -69,15 +51,14 @@ def read_config(store: Store, run_id: str) -> tuple[Record, str]:
         with tempfile.TemporaryDirectory() as folder:
             text = Path(client.download_artifacts(run_id, CONFIG_FILE, folder)).read_text(encoding="utf-8")
         experiment = client.get_experiment(run.info.experiment_id).name
-    return Record("", experiment, name=run.info.run_name, params=config_params(run), tags=run.data.tags), text
+    stored = _record(client, run)
+    return Record("", experiment, name=stored.name, params=stored.params, tags=stored.tags), text
 
 
-def config_params(run: Run) -> dict[str, str]:
-    """A run's params, less those that its own code logged."""
-    if CONFIG_PARAMS_TAG not in run.data.tags:
-        return run.data.params
-    keys = set(run.data.tags[CONFIG_PARAMS_TAG].split(","))
-    return {key: value for key, value in run.data.params.items() if key in keys}
+def search_runs(client: MlflowClient, experiment_id: str, query: str = "") -> list[StoredRun]:
+    """Oldest first, without the runs that a job's own code made."""
+    runs = search_all(client, [experiment_id], query)
+    return [_record(client, run) for run in runs if PART_OF_TAG not in run.data.tags]
 
 
 def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "") -> list[Run]:
@@ -94,16 +75,11 @@ def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "")
 
 
 def _record(client: MlflowClient, run: Run) -> StoredRun:
-    history = cache(partial(_history, client, run.info.run_id))
     info, data = run.info, run.data
+    history = cache(partial(_history, client, info.run_id))
+    params, own_params = split_params(data.params, data.tags)
     return StoredRun(
-        info.run_name,
-        info.status,
-        params=config_params(run),
-        tags=data.tags,
-        metrics=data.metrics,
-        history=history,
-        run_id=info.run_id,
+        info.run_name, info.status, params, data.tags, data.metrics, history, info.run_id, own_params
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -14,6 +15,7 @@ FILE_NAME = "run.json"
 ARTIFACTS = "artifacts"
 CONFIG_FILE = "config.yaml"
 FLAGGED_FILE = "flagged.csv"
+SOURCE_FOLDER = "hippa-source"  # Copies of a user's modules. No import statement can spell this name.
 # The artifacts that hippa stores. What a job's code logs under a name of ours gets this prefix or folder.
 OWN_FILES = frozenset({CONFIG_FILE, FLAGGED_FILE, "convergence.png", "curve.csv", "map.npz", "traceback.txt"})
 USERS = "user"
@@ -22,13 +24,30 @@ CONFIG_PARAMS_TAG = "hippa.config_params"
 # On a run that a job's code made: the job's token, and the id that the run had before it reached the store.
 PART_OF_TAG = "hippa.part_of"
 OFFLINE_ID_TAG = "hippa.offline_id"
+# What produced a run, beside `git_commit`, which is the user's own.
+OWN_COMMIT_TAG = "hippa.commit"
+GIT_DIRTY_TAG = "hippa.git_dirty"
+PACKAGES_TAG = "hippa.packages"
+MANIFEST_PREFIX = "hippa.files."  # Then comes a config group.
+STORE_DIR_TAG = "hippa.store_dir"  # The folder of a SQLite store, which shows later whether it has moved.
 # The tags that hippa sets, which a user's may not replace.
 OWN_TAGS = frozenset(
     {"attempt", "rerun_of", "run_number", "setting", "sweep", "derived_params", "config_dir", "working_dir"}
     | {"code_digest", "format_version", "git_commit", "threads", "tuned_params", "version"}
     | {"added_metrics", "added_metric_styles", "observed_rate", "predicted_rate", "termination", "theory"}
     | {CONFIG_PARAMS_TAG, PART_OF_TAG, OFFLINE_ID_TAG}
+    | {OWN_COMMIT_TAG, GIT_DIRTY_TAG, PACKAGES_TAG, STORE_DIR_TAG}
 )
+
+
+def is_own_tag(key: str) -> bool:
+    """Whether hippa sets the tag."""
+    return key in OWN_TAGS or key.startswith(MANIFEST_PREFIX)
+
+
+def users_tags(tags: Mapping[str, str]) -> dict[str, str]:
+    """Those of a run's tags that neither hippa nor MLflow set."""
+    return {key: value for key, value in tags.items() if not (is_own_tag(key) or key.startswith("mlflow."))}
 
 
 def now() -> int:

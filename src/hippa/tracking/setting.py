@@ -9,6 +9,8 @@ from hippa.moved import released_path
 from hippa.utils.trees import flatten
 
 TORCH_METHOD = "hippa.solvers.torch_method.TorchMethod"
+FILE_KEYS = ("source", "target", "pairs", "root")  # The keys of our own data sets that name files or folders.
+DATA_DIGEST = "data.sha256"  # The param that holds the digest of those files.
 
 
 def setting_of(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,9 +25,9 @@ from filelock import FileLock, Timeout
 
 from hippa.errors import InputError, warn
 from hippa.tracking.address import Address
-from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, FILE_NAME, Record
+from hippa.tracking.record import ARTIFACTS, CONFIG_FILE, FILE_NAME, SOURCE_FOLDER, Record
 from hippa.tracking.slurm_queue import queued
-from hippa.utils.atomic import atomic_path
+from hippa.utils.atomic import atomic_path, write_files
 from hippa.utils.parcel import packed, unpack
 from hippa.utils.passwords import without_password
 from hippa.utils.paths import state_folder
@@ -96,6 +96,11 @@ class SweepFolder:
             record.write(scratch)
             (scratch / ARTIFACTS / CONFIG_FILE).write_text(config, encoding="utf-8")
 
+    def keep_sources(self, token: str, sources: dict[str, bytes]) -> None:
+        """Give a running job's result these files, by their relative paths, however the job ends."""
+        if sources:
+            write_files(self.running(token) / SOURCE_FOLDER, sources)
+
     def append(self, token: str, row: dict[str, float]) -> None:
         """Add a row to a running job's curve."""
         with (self.running(token) / CURVE).open("a", encoding="utf-8") as file:
@@ -119,6 +124,8 @@ class SweepFolder:
             yield scratch
             if (offline := self.running(token) / OFFLINE_STORE).is_dir():
                 offline.rename(scratch / OFFLINE_STORE)
+            if (sources := self.running(token) / SOURCE_FOLDER).is_dir():
+                shutil.copytree(sources, scratch / ARTIFACTS / SOURCE_FOLDER)
         shutil.rmtree(self.running(token), ignore_errors=True)
 
     def fail(self, record: Record, status: str, summary: str, details: str = "") -> None:

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-CHECKOUT = None if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1]
-CONFIGS = (CHECKOUT or _PACKAGE) / "conf"
+PACKAGE = Path(__file__).resolve().parents[1]
+CHECKOUT = None if (PACKAGE / "conf").is_dir() else PACKAGE.parents[1]
+CONFIGS = (CHECKOUT or PACKAGE) / "conf"
 
 
 def default_store() -> Path:

@@ -1,0 +1,109 @@
+"""Finding the project folder of a stored run, which may since have been moved, or sent to someone else."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hippa.experiment.file_names import Places
+from hippa.tracking.manifest import manifest_in
+from hippa.tracking.record import STORE_DIR_TAG
+from hippa.tracking.relocate import artifacts_folder
+from hippa.tracking.setting import FILE_KEYS, users_targets
+from hippa.utils.paths import CONFIGS
+
+
+@dataclass(frozen=True)
+class Project:
+    """Where a run's folders are today."""
+
+    working_dir: Path
+    config_dir: Path | None  # None if the run had none, or if it is gone.
+    recorded_working_dir: Path
+
+    @property
+    def places(self) -> Places:
+        """Where the names in the run's manifest lead."""
+        return Places([self.config_dir] if self.config_dir else [], self.working_dir)
+
+    def with_moved_paths(self, node: Any) -> Any:
+        """A config whose absolute paths into the project, as from `hydra:runtime.cwd`, have moved too."""
+        if isinstance(node, dict):
+            return {key: self.with_moved_paths(item) for key, item in node.items()}
+        if isinstance(node, list):
+            return list(map(self.with_moved_paths, node))
+        before, now = self.recorded_working_dir, self.working_dir
+        if isinstance(node, str) and before != now and Path(node).is_relative_to(before):
+            moved = now / Path(node).relative_to(before)
+            return str(moved) if os.path.exists(moved) else node
+        return node
+
+
+def find_project(params: Mapping[str, str], tags: Mapping[str, str], database: Path | None) -> Project:
+    """Of the places where the project may be now, the first that has the most of the run's files.
+
+    If the store has moved, the project is first sought where it would be had it moved along, so that a copy
+    of a project uses its own code and not the original's.
+    """
+    recorded = Path(tags.get("working_dir") or os.getcwd())
+    candidates = [recorded, Path.cwd()]
+    if database is not None:
+        candidates += database.parents[:2]
+        if Path(old_store := tags.get(STORE_DIR_TAG, database.parent)) != database.parent:
+            candidates.insert(0, _moved(recorded, Path(old_store), database.parent))
+    projects = [
+        Project(folder, _config_dir(_moved_dirs(tags, recorded, folder), database), recorded)
+        for folder in candidates
+        if os.path.isdir(folder)
+    ]
+    evidence = [_evidence(project, params, tags) for project in projects]
+    if not any(count for count, _ in evidence):  # Nothing shows that the project has moved.
+        return next(project for project in projects if project.working_dir in (recorded, Path.cwd()))
+    return projects[evidence.index(max(evidence))]
+
+
+def has_module(folder: Path, target: str) -> bool:
+    """Whether the module of a `_target_` can be imported from the folder."""
+    top = target.partition(".")[0]
+    return os.path.isfile(folder / f"{top}.py") or os.path.isdir(folder / top)
+
+
+def _moved(path: Path, before: Path, now: Path) -> Path:
+    return Path(os.path.normpath(now / os.path.relpath(path, before)))
+
+
+def _moved_dirs(tags: Mapping[str, str], before: Path, now: Path) -> list[Path]:
+    """Where the `-cd` folder may be: it moved with the working directory, or it lay outside and stayed."""
+    folder = tags.get("config_dir")
+    return [_moved(Path(folder), before, now), Path(folder)] if folder else []
+
+
+def _config_dir(folders: list[Path], database: Path | None) -> Path | None:
+    """Never one among the store's artifacts, since a store's code must not run."""
+    return next(
+        (
+            folder
+            for folder in folders
+            if os.path.isdir(folder)
+            and not (database and folder.resolve().is_relative_to(artifacts_folder(database)))
+        ),
+        None,
+    )
+
+
+def _evidence(project: Project, params: Mapping[str, str], tags: Mapping[str, str]) -> tuple[int, bool]:
+    """How many of the run's files are there, and whether its `-cd` folder has its place in the project."""
+    inputs = [params.get(f"data.{key}", "None") for key in FILE_KEYS]
+    inputs += [name for files in manifest_in(tags).values() for name in files if name.startswith("./")]
+    relative = [name for name in inputs if name != "None" and not os.path.isabs(name)]
+    count = sum(
+        os.path.exists(project.working_dir / name) or bool(project.places.files_named(name))
+        for name in relative
+    )
+    if (folder := project.config_dir) is None:
+        return count, False
+    options = [Path(group.replace(".", "/"), f"{option}.yaml") for group, option in params.items()]
+    count += sum(os.path.isfile(folder / file) and not os.path.isfile(CONFIGS / file) for file in options)
+    count += sum(has_module(folder, target) for target in users_targets(params))
+    return count, folder == _moved_dirs(tags, project.recorded_working_dir, project.working_dir)[0]

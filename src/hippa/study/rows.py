@@ -1,0 +1,95 @@
+"""A study as flat rows with real types: the source of `EXPERIMENT-runs.csv` and of the DataFrames."""
+
+import ast
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from hippa.study.axes import VERSION
+from hippa.study.outcomes import outcome_of
+from hippa.study.results import Entry, Study
+from hippa.tracking.record import users_tags
+
+Row = dict[str, Any]
+OWN_COLUMNS = ("run_id", "run_name", "method", "status", "outcome", "termination", "superseded", "step")
+
+
+class Rows:
+    """Columns are named as the params and metrics are. A taken name gets " (param)" or " (metric)"."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        params = {key for entry in study.entries for key in entry.run.params}
+        others = {key for entry in study.entries for key in entry.run.own_params} - params
+        # What differs between the runs comes first.
+        keys = [*(axis for axis in study.axes if axis in params), "seed", *sorted(params), *sorted(others)]
+        self._param_columns = {
+            key: f"{key} (param)" if key in OWN_COLUMNS else key for key in keys if key in params | others
+        }
+
+    def metric_column(self, metric: str) -> str:
+        """The name of the metric's column."""
+        return f"{metric} (metric)" if metric in OWN_COLUMNS or metric in self._param_columns else metric
+
+    def identity(self, entry: Entry) -> Row:
+        """Which run it is, and what came of it."""
+        run, cell = entry.run, entry.cell
+        return {
+            "run_id": run.run_id,
+            "run_name": run.name,
+            "method": self._study.contestant(cell) if cell and cell.setting else None,
+            "status": run.status,
+            "outcome": outcome_of(run).value,
+            "termination": run.tags.get("termination"),
+            "superseded": entry.is_superseded,
+        }
+
+    def params(self, entry: Entry) -> Row:
+        """Its versions, its params and the user's tags."""
+        setting, texts = entry.cell.setting if entry.cell else {}, entry.run.own_params | entry.run.params
+        row: Row = {key: int(number) for key, number in setting.items() if key.endswith(VERSION)}
+        row |= {column: typed(texts[key]) for key, column in self._param_columns.items() if key in texts}
+        return row | {f"tags.{key}": text for key, text in users_tags(entry.run.tags).items()}
+
+    def table(self) -> tuple[list[str], list[Row]]:
+        """The columns, and a row for each run. Only runs with a result have metrics, as in every mean."""
+        rows: list[Row] = []
+        metrics: set[str] = set()
+        for entry in self._study.entries:
+            final: Mapping[str, float] = entry.run.metrics if outcome_of(entry.run).has_result else {}
+            metrics.update(final)
+            values = {self.metric_column(metric): value for metric, value in final.items()}
+            rows.append(self.identity(entry) | self.params(entry) | values)
+        return self.columns(metrics, rows), rows
+
+    def columns(self, metrics: set[str], rows: list[Row]) -> list[str]:
+        """In order: the run, what differs between runs, the metrics, and then the other params."""
+        present = dict.fromkeys(column for row in rows for column in row)
+        varied = [self._param_columns.get(axis, axis) for axis in [*self._study.axes, "seed"]]
+        fits = [metric for metric in self._study.fit_metrics if metric in metrics]
+        ordered = [column for column in (*OWN_COLUMNS, *varied) if column in present]
+        ordered += map(self.metric_column, [*fits, *sorted(metrics)])
+        return list(dict.fromkeys([*ordered, *present]))
+
+
+@cache
+def typed(text: str) -> Any:
+    """The value that MLflow stored as this text. A list becomes a tuple, so that rows can be grouped by it.
+
+    Python writes each value in one way, so another spelling, such as 007 or 1.10, was a text.
+    """
+    if text in ("inf", "-inf", "nan"):
+        return float(text)
+    with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        if text[:1] in "-[0123456789" or text in ("True", "False", "None"):
+            value = ast.literal_eval(text)
+            if repr(value) == text and isinstance(value, int | float | list | None):
+                return _hashable(value)
+    return text
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_hashable, value))
+    return repr(value) if isinstance(value, dict) else value

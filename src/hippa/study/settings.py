@@ -1,0 +1,72 @@
+"""A run's setting: the params that the user chose. Runs with one setting differ in their seed alone."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+from hippa.tracking.metric_styles import NAMES_TAG
+from hippa.tracking.setting import setting_of_params, torch_class
+from hippa.tracking.stored_run import StoredRun
+
+Setting = dict[str, str]
+
+
+def settings_of(runs: Sequence[StoredRun]) -> list[Setting]:
+    """Each run's setting. Which tuned keys and which keys of metrics count depends on the other runs."""
+    metric_keys = _varied_metric_keys(runs)
+    kept_keys = _kept_tuned_keys(runs, metric_keys)
+    return [_setting(run, metric_keys, kept=kept_keys) for run in runs]
+
+
+def _setting(run: StoredRun, metric_keys: set[str], kept: Collection[str]) -> Setting:
+    """Derived and tuned params follow from the others, and metrics change no result."""
+    ignored = {
+        "experiment",
+        *run.tags.get("derived_params", "").split(","),
+        *_tuned_keys(run).difference(kept),
+    }
+    setting = {
+        key: value
+        for key, value in setting_of_params(run.params).items()
+        if key not in ignored and (key.partition(".")[0] != "metrics" or key in metric_keys)
+    }
+    # Each class is a method of its own, with keys of its own.
+    if setting.get("optimizer") == "torch" and torch_class(setting):
+        setting["optimizer"] = setting.pop("optimizer.name")
+    return setting
+
+
+def _tuned_keys(run: StoredRun) -> set[str]:
+    return set(filter(None, run.tags.get("tuned_params", "").split(",")))
+
+
+def _kept_tuned_keys(runs: Sequence[StoredRun], metric_keys: set[str]) -> set[str]:
+    """The tuned keys that do not merely follow a run's case.
+
+    They have one value in all the runs, or several in one case, as after a second tuning.
+    """
+    keys = {key for run in runs for key in _tuned_keys(run)}
+    values = defaultdict(set)
+    for run in runs if keys else []:
+        setting = _setting(run, metric_keys, kept=keys)
+        case = frozenset(item for item in setting.items() if item[0] not in _tuned_keys(run))
+        for key in _tuned_keys(run):
+            values[key, case].add(setting.get(key))
+    constant = {key for key in keys if len({run.params.get(key) for run in runs}) == 1}
+    return constant | {key for (key, _), found in values.items() if len(found) > 1}
+
+
+def _varied_metric_keys(runs: Sequence[StoredRun]) -> set[str]:
+    """The keys by which runs give one metric several meanings. Its values must not be averaged over them."""
+    keys = {key for run in runs for key in run.params if key.startswith("metrics.")}
+    if not keys:
+        return set()
+    values, values_by_names = defaultdict(set), defaultdict(set)
+    for run in runs:
+        params = setting_of_params(run.params)
+        for key in keys:
+            if key in params and not key.endswith("_target_"):
+                values[key].add(params[key])
+            if NAMES_TAG in run.tags:
+                values_by_names[key, run.tags[NAMES_TAG]].add(params.get(key))
+    varied = {key for key, found in values.items() if len(found) > 1}
+    return varied | {key for (key, _), found in values_by_names.items() if len(found) > 1}

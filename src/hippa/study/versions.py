@@ -1,0 +1,152 @@
+"""Telling apart runs whose user code or input files differ.
+
+A run records a digest of each file that its parts depend on. Two runs conflict if they have different digests
+of one file. A file that only one of them has is no conflict, since each seed may read a file of its own.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from hippa.study.axes import VERSION, Role, role_of
+from hippa.study.outcomes import outcome_of
+from hippa.tracking.manifest import Digests, Manifest, manifest_in
+from hippa.tracking.setting import DATA_DIGEST, FILE_KEYS, users_targets
+from hippa.tracking.stored_run import StoredRun
+
+NAMES_SHOWN = 5
+
+
+def files_of(params: Mapping[str, str], tags: Mapping[str, str]) -> Manifest:
+    """All that a run recorded of its code and input files, by config group."""
+    manifest = manifest_in(tags)
+    if lacks_manifest(params, tags) and "code_digest" in tags:
+        # That one digest also covers hippa's source, so it compares only between runs of the same hippa.
+        targets = users_targets(params)
+        groups = [key.partition(".")[0] for key in sorted(params) if params[key] in targets]
+        group = next((group for group in groups if role_of(group) is Role.METHOD), groups[0])
+        release = f"hippa {tags.get('version')}, commit {tags.get('git_commit', 'unknown')[:7]}"
+        manifest[group] = {f"the code of {' and '.join(targets)} (under {release})": tags["code_digest"]}
+    paths = [params[f"data.{key}"] for key in FILE_KEYS if params.get(f"data.{key}", "None") != "None"]
+    if DATA_DIGEST in params and params.get("data._target_", "hippa.").startswith("hippa."):
+        manifest.setdefault("data", {})[" or ".join(paths) or "the data set's files"] = params[DATA_DIGEST]
+    return manifest
+
+
+def lacks_manifest(params: Mapping[str, str], tags: Mapping[str, str]) -> bool:
+    """Whether the run has a user's parts and was made before version 0.5, which began to list their files."""
+    return "setting" in tags and bool(users_targets(params)) and not manifest_in(tags)
+
+
+def changed_files(then: Manifest, now: Manifest) -> list[str]:
+    """The names of the files that both have, with different contents."""
+    return sorted({name for group in then for name in _conflicts(then[group], now.get(group, {}))})
+
+
+def listed(names: Iterable[str]) -> str:
+    """The first few names, for a message."""
+    unique = sorted({name.removeprefix("./") for name in names})
+    more = f" and {len(unique) - NAMES_SHOWN} more" if len(unique) > NAMES_SHOWN else ""
+    return ", ".join(unique[:NAMES_SHOWN]) + more
+
+
+@dataclass
+class _History:
+    """The versions of one option's files, in the order in which runs first used them."""
+
+    versions: list[Digests] = field(default_factory=list)
+    run_counts: Counter[int] = field(default_factory=Counter)
+    changed: set[str] = field(default_factory=set)
+
+    def add(self, files: Digests) -> int:
+        """Count a run, and return the number of its version, from 1."""
+        conflicts = [_conflicts(version, files) for version in self.versions]
+        self.changed.update(*conflicts)
+        fitting = [index for index, names in enumerate(conflicts) if not names]
+        if not fitting:
+            fitting = [len(self.versions)]
+            self.versions.append({})
+        # The version that shares the most files with the run, and of those the newest.
+        index = max(fitting, key=lambda index: (len(files.keys() & self.versions[index].keys()), index))
+        self.versions[index] |= files
+        self.run_counts[index + 1] += 1
+        return index + 1
+
+
+class Versions:
+    """The versions of the code and input files behind some runs, which come oldest first.
+
+    Attributes
+    ----------
+    keys : list of dict
+        For each run, its version of each group that has several, as in `{"loss._version_": "2"}`.
+    """
+
+    def __init__(self, runs: Sequence[StoredRun]) -> None:
+        self._histories: dict[tuple[str, str], _History] = defaultdict(_History)
+        self._unverified = sum(lacks_manifest(run.params, run.tags) for run in runs)
+        self._has_manifests = any(manifest_in(run.tags) for run in runs)
+        manifests = [files_of(run.params, run.tags) for run in runs]
+        options = {_option(run, group) for run, files in zip(runs, manifests, strict=True) for group in files}
+        numbers = [
+            {
+                option: self._histories[option].add(files.get(option[0], {}))
+                for option in sorted(options)
+                if option[0] in files or (option[1] and _option(run, option[0]) == option)
+            }
+            for run, files in zip(runs, manifests, strict=True)
+        ]
+        self.keys = [
+            {
+                group + VERSION: str(number)
+                for (group, name), number in of_run.items()
+                if self._histories[group, name].changed
+            }
+            for of_run in numbers
+        ]
+
+    @property
+    def changes(self) -> list[str]:
+        """A sentence for each option that has several versions."""
+        sentences = []
+        for (group, name), history in self._histories.items():
+            if history.changed:
+                counts = (f"version {number}: {runs} run(s)" for number, runs in history.run_counts.items())
+                option = f"{group}={name}" if name else group
+                sentences.append(
+                    f"{listed(history.changed)} changed between the runs of {option} ({', '.join(counts)})."
+                )
+        return sentences
+
+    @property
+    def doubts(self) -> list[str]:
+        """A sentence if some runs cannot be checked against the others."""
+        if not (self._unverified and self._has_manifests):
+            return []
+        return [
+            f"{self._unverified} run(s) from before hippa 0.5 did not record which files their parts used. "
+            "They are pooled with the newer runs, so delete them if you have changed those files since."
+        ]
+
+
+def outdated_files(runs: Sequence[StoredRun], on_disk: Manifest) -> list[list[str]]:
+    """For each run, the files of which it did not use the current version.
+
+    That is the version on disk if a finished run used it, and otherwise that of the newest finished run.
+    """
+    manifests = [files_of(run.params, run.tags) for run in runs]
+    current: Manifest = defaultdict(dict)
+    for run, manifest in zip(runs, manifests, strict=True):
+        for group, files in manifest.items() if outcome_of(run).has_result else ():
+            for name, digest in files.items():
+                if name not in current[group] or current[group][name] != on_disk.get(group, {}).get(name):
+                    current[group][name] = digest
+    return [changed_files(manifest, current) for manifest in manifests]
+
+
+def _option(run: StoredRun, group: str) -> tuple[str, str]:
+    return group, run.params.get(group, "") if f"{group}._target_" in run.params else ""
+
+
+def _conflicts(first: Digests, second: Digests) -> list[str]:
+    return [name for name, digest in first.items() if second.get(name, digest) != digest]

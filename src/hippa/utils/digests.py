@@ -1,0 +1,27 @@
+"""Hashes of files' contents."""
+
+import hashlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from pathlib import Path
+
+DIGEST_LENGTH = 16
+
+
+def short_digest(content: bytes) -> str:
+    """The start of its SHA-256 hash."""
+    return hashlib.sha256(content).hexdigest()[:DIGEST_LENGTH]
+
+
+def digest_of_files(paths: Sequence[Path]) -> str:
+    """Of their contents, in this order. A process reads each version of a file only once."""
+    versions = [(status.st_ctime_ns, status.st_size) for status in map(Path.stat, paths)]
+    with ThreadPoolExecutor() as pool:
+        return short_digest(b"".join(pool.map(_file_digest, paths, versions)))
+
+
+@lru_cache(2**17)
+def _file_digest(path: Path, version: tuple[int, int]) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
