@@ -15,20 +15,24 @@ from hippa.moved import OldPaths
 if TYPE_CHECKING:
     from hippa import losses, problems, solvers, theory
     from hippa.align.estimator import RobustAligner
+    from hippa.api import curves, results, run
     from hippa.fitting.least_squares import least_squares
     from hippa.fitting.result import FitResult
     from hippa.solvers.minimize import minimize
     from hippa.solvers.optimizer import HiPPA
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "FitResult",
     "HiPPA",
     "RobustAligner",
+    "curves",
     "least_squares",
     "losses",
     "minimize",
     "problems",
+    "results",
+    "run",
     "solvers",
     "theory",
 ]
@@ -38,6 +42,7 @@ _HOMES = {
     "HiPPA": "solvers.optimizer",
     "least_squares": "fitting.least_squares",
     "minimize": "solvers.minimize",
+    **dict.fromkeys(["curves", "results", "run"], "api"),
 }
 
 sys.meta_path.insert(0, OldPaths())

@@ -1,0 +1,120 @@
+"""Running jobs and reading their results from Python.
+
+Each call does its work in a process of its own. Hydra and MLflow keep global state, and importing MLflow
+reconfigures logging, so only a separate process can leave the caller's state alone. It also imports a user's
+modules afresh, so an edit takes effect without restarting a notebook.
+"""
+
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from hippa.utils.child_call import call_in_child
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+CHILD = "hippa.commands.frames"
+
+
+def run(*overrides: str, config_dir: str | os.PathLike[str] | None = None) -> "DataFrame":
+    """Run a job or a sweep, as `hippa train` does, and return its results.
+
+    Parameters
+    ----------
+    *overrides : str
+        Hydra's overrides, one in each string, as in ``"optimizer=hippa_p3,adam"``. A sweep needs no ``-m``.
+    config_dir : path, optional
+        A folder with options and modules of your own, as for ``-cd``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each job, in the sweep's order, with the columns of `results`. With ``resume=true`` it
+        includes the jobs that had finished before.
+
+    Raises
+    ------
+    hippa.errors.InputError
+        For a mistake in the overrides, the config or the input files. It is a `ValueError`.
+    RuntimeError
+        If every job failed. If only some did, a `RuntimeWarning` says so, and their rows have no metrics.
+
+    Examples
+    --------
+    ::
+
+        runs = hippa.run("loss=sqc,mse", "seed=range(3)")
+        runs.groupby("loss")["rel_error"].median()
+    """
+    if wrong := [override for override in overrides if not isinstance(override, str)]:
+        raise TypeError(f"Each override must be a string, such as 'seed=1'; got {wrong[0]!r}. Unpack a list.")
+    folder = [] if config_dir is None else ["-cd", os.fspath(config_dir)]
+    frame = _frame("run", words=[*folder, *overrides])
+    if failed := int((frame["outcome"] == "failed").sum()):
+        message = f"{failed} of {len(frame)} jobs failed. Their rows have outcome == 'failed' and no metrics."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return frame
+
+
+def results(experiment: str, tracking_uri: str | None = None) -> "DataFrame":
+    """Read an experiment's runs, with their params and final metrics.
+
+    Parameters
+    ----------
+    experiment : str
+        Its name. That of a sweep with no ``tracking.experiment`` is ``"hippa"``.
+    tracking_uri : str, optional
+        The store. By default it is ``MLFLOW_TRACKING_URI``, or else the one that `hippa train` uses.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each run, oldest first. The columns are named as the params and the metrics are, and have
+        their types. Before them come ``run_id``, ``run_name``, ``method``, ``status``, ``outcome``,
+        ``termination`` and ``superseded``. A run that failed or did not finish has no metrics.
+
+    Raises
+    ------
+    hippa.errors.InputError
+        If the store cannot be read, or has no such experiment.
+
+    Warns
+    -----
+    UserWarning
+        If your code or input files changed between the runs. A column such as ``loss._version_`` then
+        tells the versions apart.
+    """
+    return _frame("results", **_place(experiment, tracking_uri))
+
+
+def curves(experiment: str, tracking_uri: str | None = None) -> "DataFrame":
+    """Read the metrics that an experiment's runs logged as they went.
+
+    Parameters
+    ----------
+    experiment, tracking_uri
+        As for `results`, which also raises and warns in the same cases.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each run and MLflow ``step``, in the order of the runs and then of the steps. It has the
+        columns of `results`, with each metric's value at that step, or NaN if it was not logged there.
+    """
+    return _frame("curves", **_place(experiment, tracking_uri))
+
+
+def _place(experiment: str, tracking_uri: str | None) -> dict[str, Any]:
+    if not isinstance(experiment, str):
+        raise TypeError(
+            f"experiment must be an experiment's name, such as 'hippa'; got a {type(experiment)}."
+        )
+    return {"experiment": experiment, "uri": tracking_uri and str(tracking_uri)}
+
+
+def _frame(function: str, **arguments: Any) -> "DataFrame":
+    frame, messages = call_in_child(CHILD, function, arguments)
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+    return frame

@@ -1,0 +1,131 @@
+"""Calling a function in a new Python process, whose output appears as the caller's own.
+
+The child ends in an orderly way when its standard input closes. That happens when the caller is interrupted,
+and also when it dies, as a notebook's kernel does on a restart.
+"""
+
+import codecs
+import gc
+import json
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any, TextIO
+
+from hippa.cli import GC_THRESHOLD
+from hippa.errors import InputError
+from hippa.utils.signals import Interrupted, interruptible
+
+POLL_SECONDS = 0.1
+CHUNK_BYTES = 2**16
+
+
+def call_in_child(module: str, function: str, arguments: dict[str, Any]) -> Any:
+    """The result of `module.function(**arguments)`. The arguments must be such as JSON can hold."""
+    with tempfile.TemporaryDirectory(prefix="hippa-call-") as folder:
+        reply = Path(folder, "reply.pickle")
+        # On standard input and not the command line, since an argument may hold a password.
+        request = json.dumps([module, function, arguments, str(reply)])
+        with subprocess.Popen(
+            [sys.executable, "-P", "-u", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env=_environment(),
+            start_new_session=True,  # A terminal's Ctrl-C would otherwise reach the child twice.
+        ) as child:
+            _converse(child, request)
+        if not reply.exists():
+            raise RuntimeError(f"hippa's process ended with code {child.returncode}. See its output above.")
+        result = pickle.loads(reply.read_bytes())  # Our own child wrote it, in a folder of this user alone.
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def _environment() -> dict[str, str]:
+    """The child finds the modules that the caller would, and shows a progress bar if the caller can."""
+    paths = dict.fromkeys(os.path.abspath(path) for path in sys.path)
+    variables = {"PYTHONPATH": os.pathsep.join(paths), "PYTHONIOENCODING": "utf-8:backslashreplace"}
+    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        variables["TTY_COMPATIBLE"] = "1"
+    return {**os.environ, **variables}
+
+
+def _converse(child: "subprocess.Popen[bytes]", request: str) -> None:
+    assert child.stdin is not None
+    output: queue.SimpleQueue[tuple[TextIO, str]] = queue.SimpleQueue()
+    readers = [
+        threading.Thread(target=_read, args=(pipe, stream, output), daemon=True)
+        for pipe, stream in ((child.stdout, sys.stdout), (child.stderr, sys.stderr))
+    ]
+    for reader in readers:
+        reader.start()
+    try:
+        child.stdin.write(f"{request}\n".encode())
+        child.stdin.flush()
+        _relay(child, output)
+    except BaseException:
+        child.stdin.close()
+        try:
+            _relay(child, output)  # It closes its runs first.
+        finally:
+            child.kill()
+        raise
+
+
+def _read(pipe: IO[bytes], stream: TextIO, output: "queue.SimpleQueue[tuple[TextIO, str]]") -> None:
+    decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
+    with suppress(OSError, ValueError):  # The call has ended, and closed the pipe.
+        while chunk := os.read(pipe.fileno(), CHUNK_BYTES):
+            output.put((stream, decoder.decode(chunk)))
+
+
+def _relay(child: "subprocess.Popen[bytes]", output: "queue.SimpleQueue[tuple[TextIO, str]]") -> None:
+    """Until the child has ended and is silent. A process that it left behind may keep its pipes open."""
+    while True:
+        has_ended = child.poll() is not None
+        try:
+            stream, text = output.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            if has_ended:
+                return
+        else:
+            encoding = getattr(stream, "encoding", None) or "utf-8"
+            print(text.encode(encoding, "backslashreplace").decode(encoding), end="", file=stream, flush=True)
+
+
+def _serve() -> None:
+    """In the child."""
+    gc.set_threshold(GC_THRESHOLD)
+    module, function, arguments, reply = json.loads(sys.stdin.readline())
+    threading.Thread(target=_end_with_caller, daemon=True).start()
+    try:
+        with interruptible():
+            result = getattr(import_module(module), function)(**arguments)
+    except (InputError, OSError, MemoryError) as error:
+        result = error
+    except RuntimeError as error:
+        result = RuntimeError(str(error))
+    except Interrupted as interrupt:
+        sys.exit(interrupt.exit_code)
+    Path(reply).write_bytes(pickle.dumps(result))
+    gc.freeze()  # Collecting them all at the exit would take a second.
+
+
+def _end_with_caller() -> None:
+    while os.read(sys.stdin.fileno(), CHUNK_BYTES):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+if __name__ == "__main__":
+    _serve()
