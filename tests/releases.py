@@ -33,10 +33,8 @@ def assert_options_and_keys_remain(released_configs):
                 *values_of(CONFIGS / "platform.yaml"),
                 *(key for key in values if key.startswith("hydra.")),
             }
-        if prefix := RETIRED_KEYS.get(
-            f"{path.parent.name}={path.stem}"
-        ):  # tests/study/test_cases.py has them.
-            keys |= {key for key in values if key.startswith(prefix)}
+        # tests/study/test_cases.py shows that these still work.
+        keys |= {key for key in values if key.startswith(RETIRED_KEYS)}
         assert set(values) <= keys, path
     assert len(targets) > 45
     for target in targets:

@@ -66,7 +66,7 @@ def test_they_return_the_stores_values_and_leave_the_callers_state_alone(store):
 
 
 @pytest.mark.slow
-def test_mistakes_and_failures_are_ordinary_exceptions(store, tmp_path):
+def test_mistakes_and_failures_are_ordinary_exceptions(store, tmp_path, monkeypatch):
     with pytest.raises(TypeError, match="must be a string"):
         hippa.run(["seed=1"])
     with pytest.raises(InputError, match="Did you mean"):
@@ -75,6 +75,8 @@ def test_mistakes_and_failures_are_ordinary_exceptions(store, tmp_path):
         hippa.results("nothing")
     store.open_experiment("hippa")
     *_, optimizer, acts = scripted(tmp_path, "raise,none")[: -len(TINY)]
+    monkeypatch.syspath_prepend(tmp_path)  # As in a notebook. The module in `config_dir` must win.
+    Path("scripted.py").write_text("raise ImportError('the wrong module')")
     with pytest.warns(RuntimeWarning, match="1 of 2 jobs failed"):
         frame = hippa.run(optimizer, acts, "hydra/launcher=basic", *TINY, config_dir=tmp_path / "mine")
     assert frame["outcome"].tolist() == ["failed", "missed_target"]

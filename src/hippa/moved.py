@@ -35,14 +35,13 @@ MOVED = {
 }
 # These moved before runs had an identity, so runs know them by their new paths.
 MOVED_IN_0_2 = ("hippa.solvers.adam_retry", "hippa.solvers.reweighted")
-# Keys that a released study's file listed, and that the study now reads only if they are given.
-RETIRED_KEYS = {"experiment=nonlinear": "study.lookup.winners."}
+# `experiment=nonlinear` listed these keys in version 0.4, and now reads them only if they are given.
+RETIRED_KEYS = ("study.lookup.winners.",)
 
 
 def with_retired_keys(overrides: list[str]) -> list[str]:
     """The overrides, with the "++" that Hydra needs for a key which no file has any more."""
-    prefixes = tuple(prefix for study, prefix in RETIRED_KEYS.items() if study in overrides)
-    return [f"++{override}" if override.startswith(prefixes) else override for override in overrides]
+    return [f"++{override}" if override.startswith(RETIRED_KEYS) else override for override in overrides]
 
 
 def released_path(target: str) -> str:

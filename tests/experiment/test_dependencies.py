@@ -13,7 +13,7 @@ from hippa.experiment.build import build
 from hippa.experiment.dependencies import Dependencies, forget_dependencies
 from hippa.experiment.job_state import import_parts
 from hippa.study.versions import changed_files
-from hippa.tracking.manifest import manifest_in
+from hippa.tracking.manifest import ABSENT, manifest_in
 from hippa.tracking.record import PACKAGES_TAG
 
 HEAD = "import functools, glob, importlib, os, pathlib, numpy as np\nHERE = pathlib.Path(__file__).parent\n"
@@ -28,6 +28,7 @@ def project(isolated, tmp_path, monkeypatch):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         np.save(name, np.ones(3))
     pd.DataFrame({"x": [1]}).to_parquet("table.parquet")
+    pd.DataFrame({"x": [1], "year": [2024]}).to_parquet("tables", partition_cols=["year"])
     write({"helper.py": "import deep", "deep.py": "", "unrelated.py": ""})
     write({"pkg/__init__.py": "", "pkg/one.py": "from . import two", "pkg/two.py": "", "pkg/unused.py": ""})
     yield
@@ -95,13 +96,17 @@ def listed(**keys):
             {"log": "a.npy"},
             set(),
         ),
+        ("import torch\ndef load(dump): torch.save(1, dump)", {"dump": "dump.pt"}, set()),
+        ("def load(folder): pass", {"folder": "tables"}, {"./tables/*=*/**/*.parquet"}),
+        ("def load(folder): pass", {"folder": "."}, set()),
         ("def load(folder): os.listdir(folder)", {"folder": "shards"}, set()),
     ],
 )
 def test_a_part_depends_on_what_it_imports_and_reads_in_every_job_of_a_process(code, keys, expected):
     write({"part.py": HEAD + code})
     first, second = listed(**keys), listed(**keys)
-    assert {group: set(files) for group, files in first.items()} == {"data": {"part.py", *expected}}
+    assert list(first) == ["data"]
+    assert {name for name, digest in first["data"].items() if digest != ABSENT} == {"part.py", *expected}
     assert second == first
 
 
@@ -124,6 +129,16 @@ def test_only_a_change_to_what_it_depends_on_is_a_change():
     assert changes() == ["deep.py"]
     np.save("shards/2.npy", np.ones(3))
     assert changes() == ["./shards/*.npy", "deep.py"]
+
+
+def test_an_optional_file_that_appears_is_a_change():
+    write(
+        {"part.py": HEAD + "def load(): np.load('a.npy'), os.path.exists('keep.npy') and np.load('keep.npy')"}
+    )
+    before = listed()
+    np.save("keep.npy", np.ones(3))
+    start_again()
+    assert changed_files(before, listed()) == ["./keep.npy"]
 
 
 def test_a_job_keeps_the_digest_of_what_it_imported_though_the_file_is_edited_meanwhile():

@@ -51,6 +51,11 @@ def test_a_rule_matches_a_value_however_yaml_and_hydra_spell_it(in_yaml, in_swee
     assert wanted(grid, {"key": {7: {"other": None}}}) == [*grid[:2], grid[3]]
 
 
+def test_a_rule_may_name_a_list_as_the_sweep_spells_it():
+    grid = [["loss=x", f"model.hidden={hidden}"] for hidden in ("[8,8]", "[4]")]
+    assert wanted(grid, {"loss": {"x": {"model.hidden": "[8,8]"}}}) == grid[:1]
+
+
 @pytest.mark.slow
 def test_a_studys_file_may_have_a_rule_on_a_flag(store):
     Path("mine/experiment").mkdir(parents=True)

@@ -79,6 +79,7 @@ def test_reading_sqlite_directly_gives_what_mlflows_client_does(store):
     for index, tags in enumerate(kinds):
         run_id = client.create_run(experiment if index < 4 else other, 9 - index, tags).info.run_id
         points = [("m", 1.0, 1, 0), ("m", 3.0, 3, 4), ("m", 2.0, 2, 4), ("n", math.nan, 1, 0)]
+        points.append(("infinite", -math.inf, 1, 0))
         client.log_batch(
             run_id, [Metric(*point) for point in points], [Param("seed", "1"), Param("own", "é")]
         )
@@ -98,7 +99,7 @@ def test_reading_sqlite_directly_gives_what_mlflows_client_does(store):
         return sorted(mapping.items())
 
     direct = read_sqlite_runs(store.database, "e")
-    assert len(direct) == 2
+    assert [one.metrics["infinite"] for one in direct] == [-math.inf] * 2
     assert contents(direct) == contents(read_runs(store, "e")[1])
     client.delete_experiment(experiment)
     assert (

@@ -160,6 +160,11 @@ def test_at_the_ceiling_the_next_metric_decides_and_the_report_says_so():
     assert "tie for the first place" in answers(Study("s", at_ceiling({"a": 1.0, "b": 1.0})))[0].text
 
 
+def test_a_users_corruption_may_have_a_ratio_that_is_no_number():
+    runs = [run(name, 0, {"test_top1": 0.5}, corruption__ratio=[0.1, 0.2]) for name in "ab"]
+    assert "tie for the first place" in answers(Study("s", runs))[0].text
+
+
 def test_a_tie_on_validation_pairs_is_never_broken_by_a_test_metric():
     runs = [run("adam", 0, {"val_top1": 1.0, "test_r2": r2}, optimizer__lr=r2) for r2 in (0.1, 0.9)]
     assert winners_named(Study("s", runs), "val_top1") == ["optimizer.lr=0.1"] * 3

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from hippa.report.ranking import answers
 from hippa.study.results import Study
 from hippa.study.select import select, tuning_study
 from hippa.tracking.limits import MAX_TAG
@@ -18,7 +19,14 @@ def run(seed, manifest, score=0.5, tags=None, **params):
     given |= {"data": "disk", "data._target_": "disk.read", "seed": seed}
     given |= {key.replace("__", "."): value for key, value in params.items()}
     tags = {"setting": "s", **manifest_tags(manifest), **(tags or {})}
-    return StoredRun("", "FINISHED", {k: str(v) for k, v in given.items()}, tags, {"val_top1": score}, dict)
+    return StoredRun(
+        "",
+        "FINISHED",
+        {k: str(v) for k, v in given.items()},
+        tags,
+        {"val_top1": score, "objective": 1.0},
+        dict,
+    )
 
 
 def seeds_by_cell(runs, **options):
@@ -56,6 +64,31 @@ def test_rewriting_one_input_leaves_the_runs_on_another_together():
     files = [("a", "1"), ("b", "1"), ("b", "2"), ("a", "1")]
     runs = [run(seed, {"data": {name: text}}, data__path=name) for seed, (name, text) in enumerate(files)]
     assert seeds_by_cell(runs) == [["0", "3"], ["1"], ["2"]]
+
+
+def test_an_edit_to_one_option_leaves_another_that_shares_its_module_alone():
+    runs = [run(seed, {"loss": {"base.py": "b", "my.py": text}}) for seed, text in enumerate("ab")]
+    runs += [run(seed, {"loss": {"base.py": "b"}}, loss="base") for seed in (0, 1)]
+    assert seeds_by_cell([runs[0], runs[2], runs[1], runs[3]]) == [["0"], ["0", "1"], ["1"]]
+    assert len(Study("s", runs).warnings) == 1
+
+
+def test_a_file_is_recognized_from_another_working_directory():
+    here = run(0, {"data": {"./f.npz": "a"}}, tags={"working_dir": "/project"})
+    elsewhere = run(1, {"data": {"/project/f.npz": "b"}}, tags={"working_dir": "/other"})
+    assert seeds_by_cell([here, elsewhere]) == [["0"], ["1"]]
+
+
+def test_the_ranking_takes_one_version_of_the_data_as_select_does():
+    scores = {("old", 1): 0.9, ("old", 2): 0.1, ("new", 1): 0.3, ("new", 2): 0.4}
+    runs = [
+        run(0, {"data": {"./f.npz": text}}, score, optimizer__lr=lr) for (text, lr), score in scores.items()
+    ]
+    (answer,) = answers(Study("s", runs))
+    assert "with data version 2 only. optimizer.lr=2 comes first" in answer.text
+    assert answer.table.rows[0]["val_top1"].estimate == 0.4
+    assert Study("s", runs).warnings[0].startswith("f.npz changed")
+    assert "with data version 1 only" in answers(Study("s", runs[:3]))[0].text
 
 
 def test_no_two_runs_in_a_cell_disagree_on_a_file():

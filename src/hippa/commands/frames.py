@@ -3,6 +3,8 @@
 Each function returns a DataFrame, and the warnings that the caller is to raise.
 """
 
+from pathlib import Path
+
 from pandas import DataFrame
 
 from hippa.errors import InputError, warn
@@ -16,15 +18,21 @@ from hippa.utils.passwords import without_password
 Reply = tuple[DataFrame, list[str]]
 
 
-def run(words: list[str]) -> Reply:
-    """Run what `hippa train` would, with -m if the overrides call for it."""
+def run(words: list[str], module_folders: list[str]) -> Reply:
+    """Run what `hippa train` would, with -m if the overrides call for it.
+
+    A module that is not in the -cd folder is sought in `module_folders`.
+    """
     from hippa.commands.train import prepared
+    from hippa.launch.arguments import make_importable
     from hippa.launch.train import needs_multirun, run_app
 
     try:
         arguments, sweep = prepared(["-m", *words] if needs_multirun(words) else words)
         if not arguments.runs_jobs:
             raise InputError("hippa.run only runs jobs. To show a config or Hydra's help, use `hippa train`.")
+        for folder in filter(None, [arguments.users_folder, *map(Path, module_folders)]):
+            make_importable(folder)
         exit_code = run_app(arguments, sweep)
     except InputError as error:
         raise InputError(without_password(str(error), words=words)) from None

@@ -3,6 +3,8 @@
 import json
 import os
 import sys
+import time
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -12,22 +14,23 @@ from hydra.core.hydra_config import HydraConfig
 
 from hippa.experiment.file_access import Access, Reads, read_on_import, recording
 from hippa.experiment.file_names import Places, files_and_patterns, source_digest
+from hippa.experiment.named_files import NATIVE_FORMATS, absent_files, named_files
 from hippa.experiment.source_files import SourceFile, forget_sources, is_local, sources_of
-from hippa.tracking.manifest import Digests, Manifest, manifest_tags
+from hippa.tracking.manifest import OVERFLOW, Digests, Manifest, manifest_tags
 from hippa.tracking.provenance import packages_tag
 from hippa.tracking.setting import users_targets
 from hippa.utils.paths import cache_folder
 
-# The libraries for these formats open files unseen, so a name in the source must do as evidence.
-NATIVE_FORMATS = {".h5", ".hdf5", ".nc", ".parquet", ".arrow", ".feather", ".safetensors", ".onnx"}
-SYSTEM_FOLDERS = tuple(map(Path, ("/dev", "/etc", "/proc", "/sys")))
+SYSTEM_FOLDERS = tuple(map(Path, ("/etc", "/proc", "/sys")))
 BOOKKEEPING_FOLDERS = {".git", "__pycache__"}
 # A run keeps a copy of each source file up to this size, until it has this much in all.
 MAX_SOURCE_BYTES, MAX_TOTAL_BYTES = 100_000, 1_000_000
 
 # What this process has seen each module, `_target_` and config read. A part that keeps a file in memory
 # reads it only in its first job, and the later ones depend on it all the same.
-_seen: dict[object, Digests] = {}
+_read_by_module: dict[Path, Digests] = {}
+_read_by_targets: dict[tuple[str, ...], Digests] = defaultdict(dict)
+_read_by_config: dict[str, Digests] = {}
 
 
 class Dependencies:
@@ -46,6 +49,8 @@ class Dependencies:
         self._known, self._access = known or {}, Access()
         self._manifest: Manifest = {group: {} for group in self._nodes}
         self._sources: dict[str, list[SourceFile]] = {}
+        self._named: dict[str, set[str]] = {group: set() for group in self._nodes}
+        self._started = time.time_ns()
         hydra = HydraConfig.get()
         self._working_dir = Path(hydra.runtime.cwd if hydra.job.chdir else os.getcwd())
 
@@ -54,21 +59,21 @@ class Dependencies:
         return recording(self._access if self._nodes else None)
 
     def update(self) -> None:
-        """Hash what has been read so far. A file keeps its first digest, whatever happens to it later."""
+        """Hash what the parts need so far. A file keeps its first digest, whatever happens to it later."""
         with recording(None):
             for group, node in self._nodes.items():
                 sources = self._sources[group] = sources_of(_code_named_in(group, node))
                 code = {source.name: source_digest(source.content) for source in sources}
-                self._manifest[group] = self._inputs(group) | code | self._manifest[group]
+                opened = self._opened(group)
+                self._manifest[group] = self._unopened(group, opened) | opened | code | self._manifest[group]
 
     def tags(self) -> dict[str, str]:
-        """The run's manifest and package versions. A file that the job wrote is no input."""
+        """The run's manifest and package versions."""
         self.update()
         manifest = {}
         for group, files in self._manifest.items():
-            written = set(map(self._places(group).name_of, self._access.written))
             files = self._known.get(group, {}) | files
-            manifest[group] = {name: digest for name, digest in files.items() if name not in written}
+            manifest[group] = {name: files[name] for name in files.keys() - self._outputs(group) - {OVERFLOW}}
         imports = {name for sources in self._sources.values() for one in sources for name in one.imports}
         return manifest_tags(manifest) | packages_tag({*imports, *users_targets(self._nodes)})
 
@@ -81,24 +86,46 @@ class Dependencies:
                 copies[source.name], room = source.content, room - size
         return copies
 
-    def _inputs(self, group: str) -> Digests:
-        node, sources, places = self._nodes[group], self._sources[group], self._places(group)
+    def _opened(self, group: str) -> Digests:
+        """The files that the group's parts were seen to read, in this job or in an earlier one."""
+        node, places = self._nodes[group], self._places(group)
         built = self._digests(self._access.by_group[group], places)
-        at_first = _seen.setdefault(json.dumps(node, default=str), built)
-        of_target = _seen[node.get("_target_")] = _seen.get(node.get("_target_"), {}) | built
-        found = (at_first | built) or dict(of_target)
-        project = [*places.code_folders, places.working_dir]
-        for source in sources:
-            if source.path not in _seen:
-                _seen[source.path] = self._digests(read_on_import[source.path], places)
+        at_first = _read_by_config.setdefault(json.dumps(node, default=str), built)
+        by_any_config = _read_by_targets[tuple(users_targets({group: node}))]
+        by_any_config |= built
+        opened = (at_first | built) or dict(by_any_config)
+        for path in (source.path for source in self._sources[group]):
+            if path not in _read_by_module:
+                _read_by_module[path] = self._digests(read_on_import[path], places)
             # During a solve, libraries also read caches of their own, such as that of `torch.compile`.
-            later = self._digests(self._access.by_module[source.path], places, within=project)
-            found |= _seen[source.path] | later
-        named = _files_named(_strings_in(node), places, with_folders=True)
-        in_source = _files_named((text for source in sources for text in source.strings), places)
-        has_no_other_sign = group == "data" and not (found or named)
-        named |= {file for file in in_source if has_no_other_sign or file.suffix in NATIVE_FORMATS}
-        return self._digests(Reads(named), places) | found
+            project = [*places.code_folders, places.working_dir]
+            opened |= _read_by_module[path] | self._digests(self._access.by_module[path], places, project)
+        return opened
+
+    def _unopened(self, group: str, opened: Digests) -> Digests:
+        """The files that the parts name, and may have read unseen."""
+        places = self._places(group)
+        in_config = list(_strings_in(self._nodes[group]))
+        in_source = [text for source in self._sources[group] for text in source.strings]
+        found = places.digests(named_files(in_config, places))
+        # Any other string of a module may be meant for another of its parts.
+        has_no_other_sign = group == "data" and not (opened or found)
+        likely = [text for text in in_source if has_no_other_sign or text.endswith(NATIVE_FORMATS)]
+        found |= places.digests(named_files(likely, places))
+        self._named[group] |= found.keys() - opened.keys()
+        unchanged = {name: digest for name, digest in found.items() if not self._is_new(name, places)}
+        return absent_files([*in_config, *in_source], places) | unchanged
+
+    def _outputs(self, group: str) -> set[str]:
+        """The files that the job wrote. Native code, as in `torch.save`, shows that only by their times."""
+        places = self._places(group)
+        written = set(map(places.name_of, self._access.written))
+        # A data set's work ends once it is built, so a later change to its file is someone else's.
+        named = self._named[group] - (self._manifest[group].keys() if group == "data" else set())
+        return written | {name for name in named if self._is_new(name, places)}
+
+    def _is_new(self, name: str, places: Places) -> bool:
+        return any(file.stat().st_ctime_ns >= self._started for file in places.files_named(name))
 
     def _digests(self, reads: Reads, places: Places, within: list[Path] | None = None) -> Digests:
         files = set(filter(_may_be_input, reads.files - self._access.written))
@@ -116,7 +143,8 @@ class Dependencies:
 def forget_dependencies() -> None:
     """Before a new command in this process, since the files may have changed."""
     forget_sources()
-    _seen.clear()
+    for memory in (_read_by_module, _read_by_targets, _read_by_config):
+        memory.clear()
 
 
 def _strings_in(node: Any) -> Iterator[str]:
@@ -136,21 +164,6 @@ def _code_named_in(group: str, node: Any) -> list[str]:
         if attribute in namespace and namespace.get("__file__") and is_local(Path(namespace["__file__"])):
             names.append(text)
     return names
-
-
-def _files_named(texts: Iterator[str], places: Places, with_folders: bool = False) -> set[Path]:
-    """Those that exist. A folder stands for its files in native formats."""
-    files = set()
-    for text in filter(None, texts):
-        for base in (places.working_dir, *places.code_folders):
-            path = Path(os.path.abspath(base / os.path.expanduser(text)))
-            if os.path.isfile(path):
-                files.add(path)
-                break
-            if with_folders and os.path.isdir(path):
-                files |= {file for file in path.glob("*") if file.suffix in NATIVE_FORMATS}
-                break
-    return {file for file in files if file.suffix != ".py"}
 
 
 def _may_be_input(file: Path) -> bool:

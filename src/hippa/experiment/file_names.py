@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hippa.experiment.file_access import Reads
-from hippa.tracking.manifest import Digests, Manifest
+from hippa.tracking.manifest import ABSENT, Digests, Manifest
 from hippa.utils.digests import digest_of_files, short_digest
 
 MANY_FILES = 20  # More files than this from one folder get one pattern.
@@ -57,7 +57,10 @@ class Places:
 
     def on_disk(self, manifest: Manifest) -> Manifest:
         """Today's digests of the files that a run recorded, as far as they are on this machine."""
-        return {group: self.digests(list(files)) for group, files in manifest.items()}
+        return {
+            group: self.digests([name for name, digest in files.items() if digest != ABSENT])
+            for group, files in manifest.items()
+        }
 
 
 def source_digest(content: bytes) -> str:

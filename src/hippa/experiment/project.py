@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +53,15 @@ def find_project(params: Mapping[str, str], tags: Mapping[str, str], database: P
         candidates += database.parents[:2]
         if Path(old_store := tags.get(STORE_DIR_TAG, database.parent)) != database.parent:
             candidates.insert(0, _moved(recorded, Path(old_store), database.parent))
+    is_usable = partial(_may_hold_code, database=database)
     projects = [
-        Project(folder, _config_dir(_moved_dirs(tags, recorded, folder), database), recorded)
-        for folder in candidates
-        if os.path.isdir(folder)
+        Project(folder, next(filter(is_usable, _moved_dirs(tags, recorded, folder)), None), recorded)
+        for folder in filter(is_usable, candidates)
     ]
     evidence = [_evidence(project, params, tags) for project in projects]
     if not any(count for count, _ in evidence):  # Nothing shows that the project has moved.
-        return next(project for project in projects if project.working_dir in (recorded, Path.cwd()))
+        unmoved = (project for project in projects if project.working_dir in (recorded, Path.cwd()))
+        return next(unmoved, projects[0])
     return projects[evidence.index(max(evidence))]
 
 
@@ -79,17 +81,10 @@ def _moved_dirs(tags: Mapping[str, str], before: Path, now: Path) -> list[Path]:
     return [_moved(Path(folder), before, now), Path(folder)] if folder else []
 
 
-def _config_dir(folders: list[Path], database: Path | None) -> Path | None:
-    """Never one among the store's artifacts, since a store's code must not run."""
-    return next(
-        (
-            folder
-            for folder in folders
-            if os.path.isdir(folder)
-            and not (database and folder.resolve().is_relative_to(artifacts_folder(database)))
-        ),
-        None,
-    )
+def _may_hold_code(folder: Path, database: Path | None) -> bool:
+    """Never a folder among the store's artifacts, since a store's code must not run."""
+    is_in_store = database is not None and folder.resolve().is_relative_to(artifacts_folder(database))
+    return os.path.isdir(folder) and not is_in_store
 
 
 def _evidence(project: Project, params: Mapping[str, str], tags: Mapping[str, str]) -> tuple[int, bool]:

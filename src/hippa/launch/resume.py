@@ -8,6 +8,7 @@ from functools import cache
 from hippa.experiment.file_names import Places
 from hippa.study.outcomes import counted_run, outcome_of
 from hippa.study.versions import changed_files, files_of, lacks_manifest, listed
+from hippa.tracking.manifest import manifest_in
 from hippa.tracking.provenance import changed_packages, code_differs
 from hippa.tracking.reader import search_runs
 from hippa.tracking.record import Record
@@ -119,11 +120,14 @@ def changes_since(original: Record, repeat: Record, places: Places) -> list[str]
 
 
 def _changed_since(run: StoredRun, job: Record, places: Places) -> list[str]:
-    then, now = files_of(run.params, run.tags), files_of(job.params, job.tags)
-    for group, files in then.items():
-        unchecked = [name for name in files if name not in now.get(group, {})]
-        now[group] = places.digests(unchecked) | now.get(group, {})
-    return changed_files(then, now)
+    now = files_of(job.params, job.tags)
+    unchecked = {
+        group: {name: digest for name, digest in files.items() if name not in now.get(group, {})}
+        for group, files in manifest_in(run.tags).items()
+    }
+    for group, files in places.on_disk(unchecked).items():
+        now.setdefault(group, {}).update(files)
+    return changed_files(files_of(run.params, run.tags), now)
 
 
 def _as_stored(record: Record) -> StoredRun:

@@ -46,6 +46,8 @@ def _basis(study: Study, ranking: Ranking) -> str:
     over = f"{ranking.conditions} condition{'s' if ranking.conditions > 1 else ''}"
     if left_out := ranking.conditions_left_out:
         over += f" of {ranking.conditions + left_out}, since not every method has a result under the others"
+    if ranking.versions:
+        over += f", with {' and '.join(ranking.versions)} only"
     sentence = f"Ranked by {label}, over {over}."
     if ranking.unmeasured:
         sentence += f" Left out, since their runs did not record it: {'; '.join(ranking.unmeasured)}."

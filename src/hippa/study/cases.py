@@ -1,6 +1,7 @@
 """Which jobs a study runs, and with which keys. Every form of the `study` node is read into `Case`s."""
 
 import json
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -185,7 +186,8 @@ def _is_same(first: Any, second: Any) -> bool:
 def _as_word(value: Any) -> str:
     if isinstance(value, str):
         value = FLAG_WORDS.get(value.lower(), value)
-    return canonical_number(value if isinstance(value, str) else json.dumps(value, default=str))
+    word = value if isinstance(value, str) else json.dumps(value, default=str)
+    return re.sub(r"[\s\"']", "", word) if word.startswith(("[", "{")) else canonical_number(word)
 
 
 def _require_swept(key: str, value: Any, jobs: Sequence[Values]) -> None:

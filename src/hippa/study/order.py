@@ -97,7 +97,7 @@ class Criterion:
     def _limits(self, contestant: Contestant) -> tuple[float, float]:
         """A run stops at its target, so how far below that it ends is chance."""
         if self.metric == "rel_error" and self.stops_at_target:
-            return min(float(cell.setting.get(TARGET, 0)) for cell in contestant), math.inf
+            return min(cell.number(TARGET) or 0.0 for cell in contestant), math.inf
         if self.metric in FRACTIONS:
             return 0.0, 1.0
         return -math.inf, 1.0 if self.metric == "test_r2" else math.inf
@@ -156,7 +156,7 @@ def first_tried(contestant: Contestant) -> tuple[str, int]:
 
 
 def default_criterion(study: Study, cells: Sequence[Cell]) -> Criterion:
-    """That of `default_metric`."""
+    """What these cells are ordered by, unless the user chooses a metric."""
     metric = default_metric(cells)
     return Criterion(metric, study.higher_is_better(metric))
 
@@ -191,7 +191,7 @@ def chosen_criterion(study: Study, metric: str, higher_is_better: bool | None = 
 
 def is_mostly_corrupted(cell: Cell) -> bool:
     """Whether the median validation error is that of a wrong pair."""
-    return cell.setting.get("corruption") != "none" and float(cell.setting.get("corruption.ratio", 0)) >= 0.5
+    return cell.setting.get("corruption") != "none" and (cell.number("corruption.ratio") or 0) >= 0.5
 
 
 def _can_break_ties(criterion: Criterion, cells: Sequence[Cell]) -> bool:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from hippa.metrics import COSTS
-from hippa.study.axes import Role
+from hippa.study.axes import VERSION, Role
 from hippa.study.intervals import Interval
 from hippa.study.order import Criterion, Order, default_criterion, first_tried
 from hippa.study.results import Cell, Study, grouped
+from hippa.tracking.setting import DATA_DIGEST
 
 Condition = dict[str, Cell]  # Each contestant's cell under it, by the contestant's name.
 
@@ -35,6 +36,7 @@ class Ranking:
     standings: list[Standing]
     conditions: int
     conditions_left_out: int  # Not every contestant has a score under them.
+    versions: list[str]  # Those of the conditions' code and input files, in words, if there are several.
     unmeasured: list[str]  # The contestants that did not record the metric.
     seeds: int  # The fewest that any contestant has under any condition.
 
@@ -48,7 +50,7 @@ class NoRanking:
 
 def rank(study: Study, criterion: Criterion | None = None) -> Iterator[Ranking | NoRanking]:
     """Rank by the criterion. By default, once for each measure of a fit: a sweep may mix kinds of data."""
-    conditions = _conditions(study)
+    conditions = _in_one_version(study, _conditions(study))
     if criterion is not None:
         yield _ranking(study, criterion, conditions)
         return
@@ -72,6 +74,22 @@ def _conditions(study: Study) -> list[Condition]:
     return [{study.contestant(cell): cell for cell in cells} for cells in with_results]
 
 
+def _in_one_version(study: Study, conditions: Sequence[Condition]) -> list[Condition]:
+    """Of a condition's versions, the newest of those under which the most contestants ran."""
+    unversioned = [axis for axis in study.axes if not axis.endswith((VERSION, DATA_DIGEST))]
+    axes = [axis for axis in study.axes_with(Role.CONDITION) if axis in unversioned]
+    last_run = {id(entry.cell): index for index, entry in enumerate(study.entries)}
+    versions: dict[str, list[Condition]] = {}
+    for condition in conditions:
+        versions.setdefault(next(iter(condition.values())).label(axes), []).append(condition)
+
+    def preference(condition: Condition) -> tuple[int, int]:
+        methods = {cell.label(unversioned) for cell in condition.values()}
+        return len(methods), max(last_run[id(cell)] for cell in condition.values())
+
+    return [max(found, key=preference) for found in versions.values()]
+
+
 def _ranking(study: Study, criterion: Criterion, conditions: Sequence[Condition]) -> Ranking | NoRanking:
     varied = study.axes_with(Role.METHOD, Role.HYPERPARAMETER)
     if criterion.metric == "objective" and any(not axis.startswith("optimizer") for axis in varied):
@@ -87,12 +105,14 @@ def _ranking(study: Study, criterion: Criterion, conditions: Sequence[Condition]
         return NoRanking("The methods are not ranked, since there is no condition under which they all ran.")
     contestants = {name: [condition[name] for condition in shared] for name in names}
     cells = [cell for condition in shared for cell in condition.values()]
+    version_axes = [axis for axis in study.axes_with(Role.CONDITION) if axis.endswith(VERSION)]
     criteria, standings = _standings(Order(study, criterion, cells), contestants)
     return Ranking(
         criteria=criteria,
         standings=standings,
         conditions=len(shared),
         conditions_left_out=len(conditions) - len(shared),
+        versions=sorted(set(filter(None, (cell.label(version_axes) for cell in cells)))),
         unmeasured=[name for name in everyone if name not in names],
         seeds=min(len(criterion.scores(cell)) for cell in cells),
     )

@@ -47,6 +47,13 @@ class Cell:
         """How many of its runs have that outcome."""
         return sum(outcome_of(run) is outcome for run in self.runs.values())
 
+    def number(self, key: str) -> float | None:
+        """Its setting's value of that key, if that is a number."""
+        try:
+            return float(self.setting[key])
+        except (KeyError, ValueError):
+            return None
+
     def values(self, metric: str) -> dict[str, float]:
         """The finite final values of the finished runs, by seed."""
         values = {seed: run.metrics.get(metric, inf) for seed, run in self.finished.items()}

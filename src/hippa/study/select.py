@@ -147,8 +147,8 @@ def _of_seeds(winner: Winner, criterion: Criterion) -> Iterator[str]:
 
 
 def _at_edge(winner: Winner, key: str) -> str | None:
-    values = sorted({value for cell in winner.candidates if (value := _number(cell, key)) is not None})
-    if len(values) < 2 or (best := _number(winner.cell, key)) is None:
+    values = sorted({value for cell in winner.candidates if (value := cell.number(key)) is not None})
+    if len(values) < 2 or (best := winner.cell.number(key)) is None:
         return None
     low, high = values[0], values[-1]
     place = (best - low) / (high - low)
@@ -164,10 +164,3 @@ def _at_edge(winner: Winner, key: str) -> str | None:
         f"{winner.label}: {key}={best:g} is at the {end} edge of the range tried, {low:g} to {high:g}. "
         "Widen it, or give a tuner more trials."
     )
-
-
-def _number(cell: Cell, key: str) -> float | None:
-    try:
-        return float(cell.setting[key])
-    except (KeyError, ValueError):
-        return None

@@ -20,6 +20,11 @@ NAMES_SHOWN = 5
 def files_of(params: Mapping[str, str], tags: Mapping[str, str]) -> Manifest:
     """All that a run recorded of its code and input files, by config group."""
     manifest = manifest_in(tags)
+    for (
+        files
+    ) in manifest.values():  # A run that started in another directory knows these by their full paths.
+        relative = [name for name in files if name.startswith("./")]
+        files |= {f"{tags.get('working_dir', '')}/{name[2:]}": files[name] for name in relative}
     if lacks_manifest(params, tags) and "code_digest" in tags:
         # That one digest also covers hippa's source, so it compares only between runs of the same hippa.
         targets = users_targets(params)
@@ -45,7 +50,11 @@ def changed_files(then: Manifest, now: Manifest) -> list[str]:
 
 def listed(names: Iterable[str]) -> str:
     """The first few names, for a message."""
-    unique = sorted({name.removeprefix("./") for name in names})
+    given = set(names)
+    in_full = tuple(name[1:] for name in given if name.startswith("./"))
+    unique = sorted(
+        {name.removeprefix("./") for name in given if not (name[0] == "/" and name.endswith(in_full))}
+    )
     more = f" and {len(unique) - NAMES_SHOWN} more" if len(unique) > NAMES_SHOWN else ""
     return ", ".join(unique[:NAMES_SHOWN]) + more
 
@@ -92,7 +101,7 @@ class Versions:
             {
                 option: self._histories[option].add(files.get(option[0], {}))
                 for option in sorted(options)
-                if option[0] in files or (option[1] and _option(run, option[0]) == option)
+                if _option(run, option[0]) == option and (option[1] or option[0] in files)
             }
             for run, files in zip(runs, manifests, strict=True)
         ]
@@ -145,6 +154,7 @@ def outdated_files(runs: Sequence[StoredRun], on_disk: Manifest) -> list[list[st
 
 
 def _option(run: StoredRun, group: str) -> tuple[str, str]:
+    """The group and the run's option of it. A group of several parts, such as `metrics`, has no option."""
     return group, run.params.get(group, "") if f"{group}._target_" in run.params else ""
 
 

@@ -11,6 +11,7 @@ from hippa.utils.digests import short_digest
 Digests = dict[str, str]  # By the name of a file, or by a pattern that stands for many.
 Manifest = dict[str, Digests]  # By config group.
 
+ABSENT = "absent"  # The digest of a file that a part names, and that did not exist.
 OVERFLOW = "further files"  # One entry for all that a tag has no room for.
 
 

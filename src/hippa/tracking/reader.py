@@ -11,7 +11,7 @@ from mlflow.exceptions import MlflowException
 from hippa.errors import InputError
 from hippa.tracking.record import CONFIG_FILE, PART_OF_TAG, Record
 from hippa.tracking.store import Store
-from hippa.tracking.stored_run import StoredRun, split_params
+from hippa.tracking.stored_run import StoredRun, logged_value, split_params
 
 PAGE_SIZE = 1000  # Runs in one answer of the store: MLflow's default.
 
@@ -77,12 +77,13 @@ def search_all(client: MlflowClient, experiment_ids: list[str], query: str = "")
 def _record(client: MlflowClient, run: Run) -> StoredRun:
     info, data = run.info, run.data
     history = cache(partial(_history, client, info.run_id))
+    metrics = {key: logged_value(value) for key, value in data.metrics.items()}
     params, own_params = split_params(data.params, data.tags)
-    return StoredRun(
-        info.run_name, info.status, params, data.tags, data.metrics, history, info.run_id, own_params
-    )
+    return StoredRun(info.run_name, info.status, params, data.tags, metrics, history, info.run_id, own_params)
 
 
 def _history(client: MlflowClient, run_id: str, metric: str) -> dict[int, float]:
     points = client.get_metric_history(run_id, metric)
-    return {point.step: point.value for point in sorted(points, key=lambda p: (p.step, p.timestamp))}
+    return {
+        point.step: logged_value(point.value) for point in sorted(points, key=lambda p: (p.step, p.timestamp))
+    }

@@ -4,7 +4,6 @@ MLflow's client needs seconds to load and a query for each curve, which makes a 
 reads the same in a few seconds. It never writes, and whatever it does not understand is left to the client.
 """
 
-import math
 import sqlite3
 from collections import defaultdict
 from contextlib import suppress
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hippa.tracking.record import PART_OF_TAG
-from hippa.tracking.stored_run import StoredRun, split_params
+from hippa.tracking.stored_run import StoredRun, logged_value, split_params
 
 LOCK_SECONDS = 60  # How long to wait for a sweep that is writing.
 OF_EXPERIMENT = """
@@ -21,7 +20,7 @@ OF_EXPERIMENT = """
     WHERE experiments.name = ? AND experiments.lifecycle_stage = 'active' AND runs.lifecycle_stage = 'active'
 """
 RUNS = f"SELECT run_uuid, runs.name, status FROM runs {OF_EXPERIMENT} ORDER BY start_time, run_uuid"
-NUMBER = "CASE WHEN is_nan THEN NULL ELSE value END"  # SQLite has no NaN.
+NUMBER = "CASE WHEN is_nan THEN NULL ELSE value END"
 HISTORY = f"SELECT step, {NUMBER} FROM metrics WHERE run_uuid = ? AND key = ? ORDER BY step, timestamp"
 
 
@@ -38,7 +37,7 @@ def read_sqlite_runs(database: Path, experiment: str) -> list[StoredRun]:
         runs = []
         for run_id, name, status in listed:
             of_config, own = split_params(params[run_id], tags[run_id])
-            final = {key: _number(value) for key, value in metrics[run_id].items()}
+            final = {key: logged_value(value) for key, value in metrics[run_id].items()}
             history = partial(_history, connection, run_id)
             runs.append(StoredRun(name, status, of_config, tags[run_id], final, history, run_id, own))
         return [run for run in runs if PART_OF_TAG not in run.tags]
@@ -54,8 +53,4 @@ def _by_run(connection: sqlite3.Connection, experiment: str, table: str, value: 
 
 
 def _history(connection: sqlite3.Connection, run_id: str, metric: str) -> dict[int, float]:
-    return {step: _number(value) for step, value in connection.execute(HISTORY, [run_id, metric])}
-
-
-def _number(value: float | None) -> float:
-    return math.nan if value is None else value
+    return {step: logged_value(value) for step, value in connection.execute(HISTORY, [run_id, metric])}

@@ -1,5 +1,7 @@
 """A run as it is read back from a store. This module does not import MLflow."""
 
+import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -33,6 +35,13 @@ class StoredRun:
     def is_job(self) -> bool:
         """Whether `hippa train` made it."""
         return "optimizer._target_" in self.params
+
+
+def logged_value(stored: float | None) -> float:
+    """MLflow's databases hold infinity as the largest finite number, and SQLite has no NaN."""
+    if stored is None:
+        return math.nan
+    return math.copysign(math.inf, stored) if abs(stored) >= sys.float_info.max else stored
 
 
 def split_params(params: Mapping[str, str], tags: Mapping[str, str]) -> tuple[dict[str, str], dict[str, str]]:

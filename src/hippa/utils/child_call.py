@@ -22,6 +22,7 @@ from typing import IO, Any, TextIO
 
 from hippa.cli import GC_THRESHOLD
 from hippa.errors import InputError
+from hippa.utils.paths import PACKAGE
 from hippa.utils.signals import Interrupted, interruptible
 
 POLL_SECONDS = 0.1
@@ -51,9 +52,15 @@ def call_in_child(module: str, function: str, arguments: dict[str, Any]) -> Any:
     return result
 
 
+def callers_folders() -> list[str]:
+    """The working directory and the script's, if the caller imports from them. The child does not."""
+    own = {os.getcwd(), os.path.dirname(os.path.realpath(sys.argv[0]))} - {str(PACKAGE.parent)}
+    return [path for path in dict.fromkeys(map(os.path.abspath, sys.path)) if path in own]
+
+
 def _environment() -> dict[str, str]:
-    """The child finds the modules that the caller would, and shows a progress bar if the caller can."""
-    paths = dict.fromkeys(os.path.abspath(path) for path in sys.path)
+    """The child finds the packages that the caller would, and shows a progress bar if the caller can."""
+    paths = [path for path in dict.fromkeys(map(os.path.abspath, sys.path)) if path not in callers_folders()]
     variables = {"PYTHONPATH": os.pathsep.join(paths), "PYTHONIOENCODING": "utf-8:backslashreplace"}
     if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
         variables["TTY_COMPATIBLE"] = "1"

@@ -1,0 +1,48 @@
+"""Input files that are known only by their names, in a part's config or in its source.
+
+That finds what `file_access` cannot see: a file that a native library opens, and one that is not there yet.
+"""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from hippa.experiment.file_names import Places
+from hippa.tracking.manifest import ABSENT, Digests
+
+# The libraries for these formats open their files in native code.
+NATIVE_FORMATS = (".h5", ".hdf5", ".nc", ".parquet", ".arrow", ".feather", ".safetensors", ".onnx")
+DATA_FORMATS = (*NATIVE_FORMATS, ".csv", ".json", ".jsonl", ".npy", ".npz", ".pkl", ".pt", ".tsv", ".txt")
+# A folder stands for its files in native formats, and for those in partitions such as year=2024.
+IN_FOLDER = [f"{where}*{suffix}" for where in ("", "*=*/**/") for suffix in NATIVE_FORMATS]
+
+
+def named_files(texts: Iterable[str], places: Places) -> list[str]:
+    """The names of the files that these texts lead to, and patterns for those in the folders that they do."""
+    names = []
+    for text in texts:
+        path = next(filter(os.path.exists, _paths(text, places)), None)
+        if path is None or path.suffix == ".py":
+            continue
+        if not path.is_dir():
+            names.append(places.name_of(path))
+        elif path not in (places.working_dir, *places.code_folders):  # Those also hold the user's results.
+            names += [places.name_of(path / pattern) for pattern in IN_FOLDER]
+    return names
+
+
+def absent_files(texts: Iterable[str], places: Places) -> Digests:
+    """The data files that these texts name in vain. A part may read one as soon as it exists."""
+    absent: Digests = {}
+    for text in texts:
+        paths = (
+            list(_paths(text, places)) if text.endswith(DATA_FORMATS) and os.path.splitext(text)[1] else []
+        )
+        if not (any(map(os.path.exists, paths)) or set(text) & set("*?\n")):
+            absent |= dict.fromkeys(map(places.name_of, paths), ABSENT)
+    return absent
+
+
+def _paths(text: str, places: Places) -> Iterator[Path]:
+    for base in (places.working_dir, *places.code_folders) if text.strip("/") else ():
+        yield Path(os.path.abspath(base / os.path.expanduser(text)))
