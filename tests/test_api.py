@@ -69,8 +69,8 @@ def test_they_return_the_stores_values_and_leave_the_callers_state_alone(store):
 def test_mistakes_and_failures_are_ordinary_exceptions(store, tmp_path, monkeypatch):
     with pytest.raises(TypeError, match="must be a string"):
         hippa.run(["seed=1"])
-    with pytest.raises(InputError, match="Did you mean"):
-        hippa.run("optimizer.max_step=1")
+    with pytest.raises(InputError, match="huber"):
+        hippa.run("loss=hubr")
     with pytest.raises(InputError, match="no experiment 'nothing'"):
         hippa.results("nothing")
     store.open_experiment("hippa")

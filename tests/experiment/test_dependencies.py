@@ -9,6 +9,7 @@ import pytest
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
+from hippa.errors import InputError
 from hippa.experiment.build import build
 from hippa.experiment.dependencies import Dependencies, forget_dependencies
 from hippa.experiment.job_state import import_parts
@@ -17,6 +18,7 @@ from hippa.tracking.manifest import ABSENT, manifest_in
 from hippa.tracking.record import PACKAGES_TAG
 
 HEAD = "import functools, glob, importlib, os, pathlib, numpy as np\nHERE = pathlib.Path(__file__).parent\n"
+TABLE = {"./table.parquet"}
 
 
 @pytest.fixture(autouse=True)
@@ -89,6 +91,18 @@ def listed(**keys):
             {"./tree/*/*.npy"},
         ),
         ("import pyarrow.parquet as pq\ndef load(): pq.read_table('table.parquet')", {}, {"./table.parquet"}),
+        ("import pyarrow.parquet as pq\ndef load(n): pq.read_table(f'{n}.parquet')", {"n": "table"}, TABLE),
+        (
+            "import pyarrow.parquet as pq\npq.read_table('tab'.lower() + 'le.parquet')\nload = lambda: 0",
+            {},
+            TABLE,
+        ),
+        (
+            "import pyarrow\ndef load(n): pyarrow.memory_map(str(HERE.parent / f'{n}.parquet'))",
+            {"n": "table"},
+            TABLE,
+        ),
+        ("import torch\ndef load(n): torch.save(1, f'{n}.pt')", {"n": "dump"}, set()),
         ("def load(path): pass", {"path": "a.npy"}, {"./a.npy"}),
         ("def load(): np.load('a.npy')\ndef other(): np.load('unrelated.npy')", {}, {"./a.npy"}),
         (
@@ -139,6 +153,15 @@ def test_an_optional_file_that_appears_is_a_change():
     np.save("keep.npy", np.ones(3))
     start_again()
     assert changed_files(before, listed()) == ["./keep.npy"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"), [("def (", "SyntaxError"), ("from deep import x", "cannot import")]
+)
+def test_an_error_in_a_users_module_is_named_with_its_place(line, cause):
+    write({"part.py": "import helper", "helper.py": f"\n{line}"})
+    with pytest.raises(InputError, match=rf"data: .*{cause}.*helper\.py, line 2"):
+        job()
 
 
 def test_a_job_keeps_the_digest_of_what_it_imported_though_the_file_is_edited_meanwhile():

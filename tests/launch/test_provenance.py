@@ -119,6 +119,9 @@ def test_a_run_records_its_origin_and_a_moved_or_copied_project_works(project, t
     uri = f"sqlite:///{copy}/store/mlflow.db"
     assert "changed" not in hippa("rerun", original.run_id, "--tracking-uri", uri, folder=tmp_path)
     assert read_runs(Store(uri), "hippa")[1][-1].metrics["test_r2"] == original.metrics["test_r2"]
+    assert "2 finished before" in hippa(
+        *SWEEP, "loss=own", "loss.quantile=0.1,0.5", "resume=true", folder=copy
+    )
     hippa("train", "-cd", "picked", "experiment=selected", "hydra/launcher=basic", folder=copy)
 
     shutil.rmtree(project / "mine")

@@ -107,6 +107,8 @@ def test_its_reports_keep_their_files_columns_and_values():
             continue
         # The ranking's intervals were too narrow.
         kept = [name for name in old if "ranking" not in path.name or not name.endswith((" low", " high"))]
+        if "paired" in path.name:  # Comparisons across hyperparameters now come before its rows.
+            new = new.tail(len(old)).reset_index(drop=True)
         pd.testing.assert_frame_equal(new[kept], old[kept], obj=path.name)
 
 

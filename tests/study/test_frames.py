@@ -55,6 +55,11 @@ def test_the_results_have_a_row_for_each_run_with_real_types():
     assert frame.loc["c", columns].tolist() == ["sqc", 2.0, "FINISHED", "mine", "=a"]
 
 
+def test_a_column_with_any_text_is_all_text():
+    study = Study("s", [run(text, split=text) for text in ("007", "7", "None")])
+    assert results_frame(study)["split"].fillna("missing").tolist() == ["007", "7", "missing"]
+
+
 def test_the_csv_is_the_same_table_and_keeps_text_as_text():
     frame, from_csv = results_frame(STUDY), pd.read_csv(io.StringIO(runs_csv(STUDY)))
     assert list(from_csv.columns) == list(frame.columns)

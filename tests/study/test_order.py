@@ -141,6 +141,19 @@ def test_they_agree_whatever_the_scores_ties_and_failures(metric):
         assert len(set(winners_named(tuning([*scores, [0.5, None]], metric), metric))) == 1
 
 
+def test_the_paired_table_begins_with_the_rankings_winner_if_methods_have_hyperparameters():
+    scores = {("a", 1): 0.1, ("a", 2): 0.9, ("b", 1): 0.5, ("b", 2): 0.4}
+    study = Study(
+        "s", [run(name, 0, {"val_top1": top1}, optimizer__lr=lr) for (name, lr), top1 in scores.items()]
+    )
+    rows = next(paired_tables(study, chosen_criterion(study, "val_top1"))).rows
+    assert [(row["condition"], row["B"]) for row in rows] == [
+        *[(None, "a, optimizer.lr=2")] * 3,
+        ("optimizer.lr=1", "b"),
+        ("optimizer.lr=2", "a"),
+    ]
+
+
 def at_ceiling(r2_by_method, top1=1.0):
     return [
         run(method, seed, {"test_top1": top1, "test_r2": r2 - seed / 1000})

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 from hippa.report.ranking import answers
+from hippa.study.frames import results_frame
 from hippa.study.results import Study
 from hippa.study.select import select, tuning_study
 from hippa.tracking.limits import MAX_TAG
 from hippa.tracking.manifest import manifest_in, manifest_tags
+from hippa.tracking.record import STORE_DIR_TAG
 from hippa.tracking.stored_run import StoredRun
 
 
@@ -89,6 +91,26 @@ def test_the_ranking_takes_one_version_of_the_data_as_select_does():
     assert answer.table.rows[0]["val_top1"].estimate == 0.4
     assert Study("s", runs).warnings[0].startswith("f.npz changed")
     assert "with data version 1 only" in answers(Study("s", runs[:3]))[0].text
+
+
+@pytest.mark.parametrize(("store", "cells"), [("/new/mlruns", 1), ("/old/mlruns", 2)])
+def test_an_absolute_path_that_moved_with_the_project_and_its_store_is_one_setting(store, cells):
+    runs = [
+        run(seed, {"data": {}}, tags={"working_dir": folder, STORE_DIR_TAG: at}, data__path=f"{folder}/x.h5")
+        for seed, (folder, at) in enumerate([("/old", "/old/mlruns"), ("/new", store)])
+    ]
+    assert len(seeds_by_cell(runs)) == cells
+
+
+def test_grouping_by_version_loses_no_run():
+    frame = results_frame(Study("s", [*EDITED, run(0, {}, loss="mse", **{"loss._target_": "hippa.MSE"})]))
+    sizes = frame.groupby(["loss", "loss._version_"]).size().to_dict()
+    assert sizes == {("mine", 1): 3, ("mine", 2): 1, ("mse", 1): 1}
+
+
+def test_select_names_a_setting_of_which_only_outdated_runs_are_left():
+    runs = [run(0, {"data": {"f": text}}, optimizer__lr=lr) for text, lr in (("a", 1), ("a", 2), ("b", 1))]
+    assert "is left for optimizer.lr=2." in tuning_study("s", runs, on_disk={})[1][1]
 
 
 def test_no_two_runs_in_a_cell_disagree_on_a_file():

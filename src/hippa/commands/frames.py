@@ -24,15 +24,13 @@ def run(words: list[str], module_folders: list[str]) -> Reply:
     A module that is not in the -cd folder is sought in `module_folders`.
     """
     from hippa.commands.train import prepared
-    from hippa.launch.arguments import make_importable
     from hippa.launch.train import needs_multirun, run_app
 
     try:
         arguments, sweep = prepared(["-m", *words] if needs_multirun(words) else words)
         if not arguments.runs_jobs:
             raise InputError("hippa.run only runs jobs. To show a config or Hydra's help, use `hippa train`.")
-        for folder in filter(None, [arguments.users_folder, *map(Path, module_folders)]):
-            make_importable(folder)
+        arguments.module_folders = list(map(Path, module_folders))
         exit_code = run_app(arguments, sweep)
     except InputError as error:
         raise InputError(without_password(str(error), words=words)) from None
@@ -73,6 +71,6 @@ def _reply(study: Study, with_curves: bool = False) -> Reply:
             f"{repeats} run(s) repeat the setting and seed of another, and reports leave them out. "
             'To do the same, add .query("not superseded").'
         )
-    remedy = "Group by the column that ends in ._version_ to keep them apart."
+    remedy = "To keep them apart, also group by the columns that end in ._version_."
     warnings = [f"{change} {remedy}" for change in study.versions.changes] + study.versions.doubts
     return curves_frame(study) if with_curves else results_frame(study), warnings

@@ -43,6 +43,8 @@ def run(args: Namespace) -> int:
     tags = {"rerun_of": args.run_id}
     if folder := _users_folder(original, project, args.config_dir):
         arguments.users_folder, tags["config_dir"] = folder, str(folder)
+    if users_targets(original.params):  # `hippa.run` also imports from the working directory.
+        arguments.module_folders = [project.working_dir]
     if tuned := original.tags.get("tuned_params"):
         tags["tuned_params"] = tuned
     # A sum's rounding depends on the count of threads, and a relative path on the working directory.
@@ -61,9 +63,8 @@ def _users_folder(original: Record, project: Project, given: Path | None) -> Pat
     """Where to import the user's parts from. The copies among the run's artifacts are never used."""
     folder = existing_folder(given, "--config-dir") if given else project.config_dir
     for target in users_targets(original.params):
-        if folder is None and has_module(project.working_dir, target):  # As in a notebook.
-            folder = project.working_dir
-        if not ((folder and has_module(folder, target)) or find_spec(target.partition(".")[0])):
+        is_in_project = any(has_module(one, target) for one in (folder, project.working_dir) if one)
+        if not (is_in_project or find_spec(target.partition(".")[0])):
             was_in = f", from {original.tags['config_dir']}" if "config_dir" in original.tags else ""
             raise InputError(
                 f"That run used {target}{was_in}, which is not found here. Name its folder with -cd DIR, "

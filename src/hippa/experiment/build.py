@@ -1,9 +1,11 @@
 """From a config group's node to its object."""
 
 import inspect
+import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,10 @@ from hydra.utils import instantiate
 from torch import Tensor
 
 from hippa.data.pairs import Pairs
-from hippa.errors import FLAG_WORDS, InputError, is_flag, refuse_unknown
+from hippa.errors import FLAG_WORDS, InputError, is_flag, refuse_unknown, summary_of
 from hippa.experiment.file_access import building
 from hippa.experiment.settings import Node
+from hippa.experiment.source_files import is_local
 from hippa.experiment.typed import typed
 
 
@@ -118,13 +121,26 @@ def _is_hydras(key: str) -> bool:
     return key in ("_target_", "_args_", "_convert_", "_partial_", "_recursive_")
 
 
+def _fault_in_module(error: BaseException) -> str:
+    """Hydra says only that it cannot locate a target, even if that is because its module raised an error."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    if isinstance(error, SyntaxError):
+        return f"{summary_of(error)}, in {error.filename}, line {error.lineno}."
+    frames = traceback.extract_tb(error.__traceback__)
+    in_module = [frame for frame in frames if frame.name == "<module>" and is_local(Path(frame.filename))]
+    return (
+        f"{summary_of(error)}, in {in_module[-1].filename}, line {in_module[-1].lineno}." if in_module else ""
+    )
+
+
 @contextmanager
 def _blamed_on(group: str) -> Iterator[None]:
     try:
         yield
     except InstantiationException as error:
         has_plain_cause = isinstance(error.__cause__, InputError | TypeError)
-        cause = error.__cause__ if has_plain_cause else str(error).splitlines()[0]
+        cause = error.__cause__ if has_plain_cause else _fault_in_module(error) or str(error).splitlines()[0]
         raise InputError(f"{group}: {cause}") from error
     except InputError as error:
         raise InputError(f"{group}: {error}") from error

@@ -5,16 +5,16 @@ import os
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
-from hippa.experiment.file_access import Access, Reads, read_on_import, recording
+from hippa.experiment.file_access import NATIVE_FORMATS, Access, Reads, read_on_import, recording
 from hippa.experiment.file_names import Places, files_and_patterns, source_digest
-from hippa.experiment.named_files import NATIVE_FORMATS, absent_files, named_files
+from hippa.experiment.named_files import absent_files, named_files
 from hippa.experiment.source_files import SourceFile, forget_sources, is_local, sources_of
 from hippa.tracking.manifest import OVERFLOW, Digests, Manifest, manifest_tags
 from hippa.tracking.provenance import packages_tag
@@ -46,7 +46,7 @@ class Dependencies:
 
     def __init__(self, values: Mapping[str, Any], known: Manifest | None = None) -> None:
         self._nodes = {group: node for group, node in values.items() if users_targets({group: node})}
-        self._known, self._access = known or {}, Access()
+        self._known, self._access = known or {}, Access({group: Reads() for group in self._nodes})
         self._manifest: Manifest = {group: {} for group in self._nodes}
         self._sources: dict[str, list[SourceFile]] = {}
         self._named: dict[str, set[str]] = {group: set() for group in self._nodes}
@@ -89,17 +89,17 @@ class Dependencies:
     def _opened(self, group: str) -> Digests:
         """The files that the group's parts were seen to read, in this job or in an earlier one."""
         node, places = self._nodes[group], self._places(group)
-        built = self._digests(self._access.by_group[group], places)
+        built = self._digests(group, self._access.by_group[group])
         at_first = _read_by_config.setdefault(json.dumps(node, default=str), built)
         by_any_config = _read_by_targets[tuple(users_targets({group: node}))]
         by_any_config |= built
         opened = (at_first | built) or dict(by_any_config)
         for path in (source.path for source in self._sources[group]):
             if path not in _read_by_module:
-                _read_by_module[path] = self._digests(read_on_import[path], places)
+                _read_by_module[path] = self._digests(group, read_on_import[path])
             # During a solve, libraries also read caches of their own, such as that of `torch.compile`.
             project = [*places.code_folders, places.working_dir]
-            opened |= _read_by_module[path] | self._digests(self._access.by_module[path], places, project)
+            opened |= _read_by_module[path] | self._digests(group, self._access.by_module[path], project)
         return opened
 
     def _unopened(self, group: str, opened: Digests) -> Digests:
@@ -107,14 +107,19 @@ class Dependencies:
         places = self._places(group)
         in_config = list(_strings_in(self._nodes[group]))
         in_source = [text for source in self._sources[group] for text in source.strings]
-        found = places.digests(named_files(in_config, places))
+        found = self._of_named(group, in_config, opened)
         # Any other string of a module may be meant for another of its parts.
         has_no_other_sign = group == "data" and not (opened or found)
         likely = [text for text in in_source if has_no_other_sign or text.endswith(NATIVE_FORMATS)]
-        found |= places.digests(named_files(likely, places))
-        self._named[group] |= found.keys() - opened.keys()
-        unchanged = {name: digest for name, digest in found.items() if not self._is_new(name, places)}
-        return absent_files([*in_config, *in_source], places) | unchanged
+        found |= self._of_named(group, likely, opened)
+        return absent_files([*in_config, *in_source], places) | found
+
+    def _of_named(self, group: str, texts: Iterable[str], opened: Digests) -> Digests:
+        """The further files that the texts name, unless the job has written them."""
+        places = self._places(group)
+        names = [name for name in named_files(texts, places) if name not in opened]
+        self._named[group].update(names)
+        return places.digests([name for name in names if not self._is_new(name, places)])
 
     def _outputs(self, group: str) -> set[str]:
         """The files that the job wrote. Native code, as in `torch.save`, shows that only by their times."""
@@ -127,13 +132,17 @@ class Dependencies:
     def _is_new(self, name: str, places: Places) -> bool:
         return any(file.stat().st_ctime_ns >= self._started for file in places.files_named(name))
 
-    def _digests(self, reads: Reads, places: Places, within: list[Path] | None = None) -> Digests:
+    def _digests(self, group: str, reads: Reads, within: list[Path] | None = None) -> Digests:
+        places = self._places(group)
         files = set(filter(_may_be_input, reads.files - self._access.written))
         if within is not None:
             files = {file for file in files if any(map(file.is_relative_to, within))}
         # The source files have their own entries, and are no data that a search has found.
         modules = {file for file in files if file.suffix == ".py"}
-        return places.digests(list(map(places.name_of, modules | files_and_patterns(reads, files - modules))))
+        found = modules | files_and_patterns(reads, files - modules)
+        digests = places.digests(list(map(places.name_of, found)))
+        unseen = [text for text in reads.arguments if Path(os.path.abspath(text)) not in reads.files]
+        return digests | self._of_named(group, unseen, digests)
 
     def _places(self, group: str) -> Places:
         roots = {source.root for source in self._sources[group] if is_local(source.path)}

@@ -1,9 +1,11 @@
 """Seeing which files a job's parts open, through Python's audit events (PEP 578).
 
-Libraries that open files in native code, such as h5py, raise no such events.
+Libraries that open files in native code, such as h5py, raise no such events. So while a part is imported or
+built, the texts and paths that its code passes to libraries are recorded too.
 """
 
 import os
+import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
@@ -22,6 +24,10 @@ EVENTS = frozenset({"open", "exec", *LISTINGS, *GLOBS})
 WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 # What these modules open is no input of a part, even if the part called them.
 BYSTANDERS = ("importlib._bootstrap", "_frozen_importlib", "linecache", "mlflow", "hippa.tracking")
+# The libraries for these formats open their files in native code.
+NATIVE_FORMATS = (".h5", ".hdf5", ".nc", ".parquet", ".arrow", ".feather", ".safetensors", ".onnx")
+MAY_BE_PATH = re.compile(r"/|\.\w+$")
+MAX_LISTED = 1000  # Of a list that is passed, this many items are looked at.
 
 
 @dataclass
@@ -31,13 +37,14 @@ class Reads:
     files: set[Path] = field(default_factory=set)
     listed_folders: set[Path] = field(default_factory=set)
     glob_patterns: set[Path] = field(default_factory=set)
+    arguments: set[str] = field(default_factory=set)  # Those that may name a file. They may be relative.
 
 
 @dataclass
 class Access:
     """What one job has read and written so far."""
 
-    by_group: dict[str, Reads] = field(default_factory=lambda: defaultdict(Reads))  # While it was built.
+    by_group: dict[str, Reads]  # For each group that has a user's part, while that was built.
     by_module: dict[Path, Reads] = field(default_factory=lambda: defaultdict(Reads))  # At any other time.
     written: set[Path] = field(default_factory=set)
     group: str | None = None  # The one that is being built.
@@ -64,12 +71,51 @@ def recording(access: Access | None) -> Iterator[None]:
 @contextmanager
 def building(group: str) -> Iterator[None]:
     """Count what the block reads, in any thread, as that config group's."""
-    access = _access or Access()
+    if (access := _access) is None or group not in access.by_group:
+        yield
+        return
     outer, access.group = access.group, group
+    try:
+        with recording_arguments():
+            yield
+    finally:
+        access.group = outer
+
+
+@contextmanager
+def recording_arguments() -> Iterator[None]:
+    """This slows each call a little, so it is not for the solve. A debugger keeps its own tracing."""
+    is_free = _access is not None and sys.gettrace() is None
+    if is_free:
+        sys.settrace(_on_call)
     try:
         yield
     finally:
-        access.group = outer
+        if is_free and sys.gettrace() is _on_call:
+            sys.settrace(None)
+
+
+def _on_call(frame: FrameType, event: str, _: Any) -> None:
+    caller = frame.f_back
+    if caller is None or not _is_local_code(caller.f_code.co_filename):
+        return
+    module = str(frame.f_globals.get("__name__"))
+    if _is_local_code(frame.f_code.co_filename) or module.startswith(BYSTANDERS) or _access is None:
+        return
+    values = [*frame.f_locals.values()]
+    values += [item for value in values if type(value) in (list, tuple) for item in value[:MAX_LISTED]]
+    texts = {str(value) for value in values if type(value) in (str, type(Path()))}
+    # The standard library's own reads are seen. It only shows here that a path is being put together.
+    if module.partition(".")[0] in sys.stdlib_module_names:
+        texts = {text for text in texts if text.endswith(NATIVE_FORMATS)}
+    if paths := set(filter(MAY_BE_PATH.search, texts)):
+        for reads in _readers(_access, caller, is_import=False):
+            reads.arguments |= paths
+
+
+@cache
+def _is_local_code(filename: str) -> bool:
+    return os.path.isabs(filename) and is_local(Path(filename))
 
 
 @cache  # An audit hook cannot be removed.
@@ -115,7 +161,7 @@ def _readers(access: Access, frame: FrameType | None, is_import: bool) -> list[R
         is_bystander = frame.f_globals.get("__name__", "").startswith(BYSTANDERS)
         if is_bystander and not local_frames and not is_import:
             return []
-        if os.path.isabs(file := frame.f_code.co_filename) and is_local(Path(file)):
+        if _is_local_code(frame.f_code.co_filename):
             local_frames.append(frame)
         frame = frame.f_back
     readers = [access.by_group[access.group]] if access.group else []

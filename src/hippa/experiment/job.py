@@ -25,6 +25,7 @@ from hippa.metrics import Metric
 from hippa.report.convergence import save_convergence_figure
 from hippa.report.flagged import flagged_csv
 from hippa.solvers.result import Termination
+from hippa.study.versions import changed_files, listed
 from hippa.tracking.active_run import logging_nowhere, logging_to, without_autologging
 from hippa.tracking.job_log import JobLog
 from hippa.tracking.manifest import manifest_in
@@ -35,6 +36,7 @@ from hippa.tracking.spool import SweepFolder
 from hippa.utils.trees import flatten
 
 DIVERGED = "The solve diverged, and its last finite point was kept. Lower the learning rate."
+CHANGED = "{} changed during the sweep, so its runs are of two versions. Run it again, with resume=true."
 
 
 def run_job(config: JobConfig, log: JobLog, *, folder: SweepFolder, default_threads: int | None) -> Record:
@@ -66,8 +68,11 @@ def run_job(config: JobConfig, log: JobLog, *, folder: SweepFolder, default_thre
             flagged = _flagged_csv(trial)
         final = observer.curve[-1]
         final |= found.metrics | final
-        tags = record.tags | dependencies.tags() | found.tags | {"termination": result.termination.value}
+        files = dependencies.tags()
+        tags = record.tags | files | found.tags | {"termination": result.termination.value}
         warnings = config.warnings + trial.warnings(config.overridden) + log.warnings
+        if changed := changed_files(manifest_in(record.tags), manifest_in(files)):
+            warnings.append(CHANGED.format(listed(changed)))
         warnings += _without_value(trial.users_metrics, final)
         record = replace(record, tags=tags, curve=observer.thinned, warnings=warnings)
         has_diverged = result.termination is Termination.DIVERGED

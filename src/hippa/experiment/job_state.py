@@ -11,6 +11,7 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from hippa.experiment.file_access import recording_arguments
 from hippa.utils.generators import GeneratorStates, drawing_from, seed_generators
 
 # What a user's part may set for the whole process, each with its getter and setter.
@@ -33,7 +34,7 @@ def import_parts(targets: list[str]) -> None:
     That happens once in a process, so what they set on import must count for no job, or else a job would
     depend on those before it.
     """
-    with _restored():
+    with _restored(), recording_arguments():
         for target in targets:
             with suppress(InstantiationException):  # Building the part reports it, with its group.
                 instantiate({"_target_": target, "_partial_": True})

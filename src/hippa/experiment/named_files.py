@@ -1,17 +1,16 @@
-"""Input files that are known only by their names, in a part's config or in its source.
+"""Input files that are known only by their names, in a part's config, in its source or in its calls.
 
-That finds what `file_access` cannot see: a file that a native library opens, and one that is not there yet.
+That finds what no audit event shows: a file that a native library opens, and one that is not there yet.
 """
 
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from hippa.experiment.file_access import NATIVE_FORMATS
 from hippa.experiment.file_names import Places
 from hippa.tracking.manifest import ABSENT, Digests
 
-# The libraries for these formats open their files in native code.
-NATIVE_FORMATS = (".h5", ".hdf5", ".nc", ".parquet", ".arrow", ".feather", ".safetensors", ".onnx")
 DATA_FORMATS = (*NATIVE_FORMATS, ".csv", ".json", ".jsonl", ".npy", ".npz", ".pkl", ".pt", ".tsv", ".txt")
 # A folder stands for its files in native formats, and for those in partitions such as year=2024.
 IN_FOLDER = [f"{where}*{suffix}" for where in ("", "*=*/**/") for suffix in NATIVE_FORMATS]

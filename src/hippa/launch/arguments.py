@@ -35,6 +35,7 @@ class Arguments:
     overrides: list[str] = field(default_factory=list)
     flags: list[str] = field(default_factory=list)
     users_folder: Path | None = None
+    module_folders: list[Path] = field(default_factory=list)  # Further ones, to import from after that one.
     search_path: list[str] = field(default_factory=list)  # The user's configs, which come before ours.
     saved_choices: dict[str, str] = field(default_factory=dict)
 

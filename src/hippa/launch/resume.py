@@ -7,11 +7,12 @@ from functools import cache
 
 from hippa.experiment.file_names import Places
 from hippa.study.outcomes import counted_run, outcome_of
+from hippa.study.settings import after_moves, project_moves
 from hippa.study.versions import changed_files, files_of, lacks_manifest, listed
 from hippa.tracking.manifest import manifest_in
 from hippa.tracking.provenance import changed_packages, code_differs
 from hippa.tracking.reader import search_runs
-from hippa.tracking.record import Record
+from hippa.tracking.record import STORE_DIR_TAG, Record
 from hippa.tracking.setting import DATA_DIGEST, setting_of_params
 from hippa.tracking.store import Store
 from hippa.tracking.stored_run import StoredRun
@@ -79,16 +80,16 @@ class EarlierRuns:
         runs = self._search(experiment_id, f"tags.setting = '{record.tags['setting']}' and {FINISHED}")
         runs = [run for run in runs if run.params.get("seed") == record.params["seed"]]
         runs += [_as_stored(other) for other in self._waiting if job_identity(other) == job_identity(record)]
-        if runs or not (digest := record.params.get(DATA_DIGEST)):
+        if runs:
             return runs
-        # The tag `setting` covers the contents of the files that our own data sets read.
-        rest = {key: value for key, value in setting_of_params(record.params).items() if key != DATA_DIGEST}
-        return [
-            run
-            for run in self._search(experiment_id, f"params.`{DATA_DIGEST}` != '{digest}' and {FINISHED}")
-            if run.params.get("seed") == record.params["seed"]
-            and _chosen(run).items() <= rest.items() <= setting_of_params(run.params).items()
-        ]
+        # The tag `setting` also covers absolute paths, and the contents of our own data sets' files.
+        differences = {
+            f"params.`{DATA_DIGEST}`": record.params.get(DATA_DIGEST),
+            f"tags.`{STORE_DIR_TAG}`": record.tags.get(STORE_DIR_TAG),
+        }
+        queries = [f"{key} != '{value}'" for key, value in differences.items() if value and "'" not in value]
+        others = [run for query in queries for run in self._search(experiment_id, f"{query} and {FINISHED}")]
+        return [run for run in others if _is_same_job(run, record)]
 
     def _note(self, template: str, files: Sequence[str] = ()) -> None:
         self._counts[template] += 1
@@ -136,10 +137,15 @@ def _as_stored(record: Record) -> StoredRun:
     return StoredRun(record.name, record.status, record.params, tags, metrics, history=lambda _: {})
 
 
-def _chosen(run: StoredRun) -> dict[str, str]:
-    """Its setting, without what the data decided."""
+def _is_same_job(run: StoredRun, job: Record) -> bool:
+    """Whether they have one seed and one config, whatever their files hold and wherever the project lies."""
+    if run.params.get("seed") != job.params["seed"]:
+        return False
+    moves = project_moves([run.tags, job.tags])
+    then, now = (after_moves(setting_of_params(one.params), moves) for one in (run, job))
     decided = {DATA_DIGEST, "experiment", *run.tags.get("derived_params", "").split(",")}
-    return {key: value for key, value in setting_of_params(run.params).items() if key not in decided}
+    chosen = {key: value for key, value in then.items() if key not in decided}
+    return chosen == {key: value for key, value in now.items() if key not in (DATA_DIGEST, "experiment")}
 
 
 def _kind_of(files: set[str]) -> str:

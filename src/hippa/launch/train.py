@@ -50,8 +50,8 @@ def run_app(arguments: Arguments, sweep: Sweep, threads: int | None = None) -> i
             raise Refused from error
 
     forget_dependencies()
-    if arguments.users_folder is not None:
-        make_importable(arguments.users_folder)
+    for folder in filter(None, [arguments.users_folder, *arguments.module_folders]):
+        make_importable(folder)
     overrides = arguments.overrides
     if arguments.runs_jobs:
         overrides = [*output_dirs.overrides_if_read_only(), *overrides, CALLBACK]
@@ -201,6 +201,8 @@ def _one_message(sweep: Sweep) -> Iterator[None]:
             except Refused as refused:
                 raise refused.__cause__ or refused from None
     except (DiskFull, OSError) as error:
+        if isinstance(error, HYDRA_ERRORS) and not wants_traceback:  # That of a missing option is an OSError.
+            raise InputError(message_of(error)) from error
         if isinstance(error, OSError) and (not is_disk_full(error) or sweep.uploader is None):
             raise
         where = sweep.uploader and sweep.uploader.folder.path.parent

@@ -7,6 +7,7 @@ from itertools import combinations
 
 from hippa.metrics import COSTS
 from hippa.report.table import Entry, Table
+from hippa.study.axes import Role
 from hippa.study.intervals import Interval, mean_difference
 from hippa.study.order import LARGEST_LOGARITHM, Criterion, Order, default_criterion
 from hippa.study.results import Cell, Study
@@ -16,8 +17,9 @@ NOTE = (
     "interval, not corrected for multiple comparisons. Costs are those of reaching the target."
 )
 ORDER_NOTE = (
-    " B is ahead of A under that condition, in the ranking's order by the interquartile mean. A mean can "
-    "still favour A, if a few seeds are extreme."
+    " B is ahead of A in the ranking's order. With several conditions it is the best method of each, and "
+    "further rows may hold a hyperparameter fixed. A mean can still favour A, if a few seeds are extreme. "
+    "Pairing removes the luck of a seed, so it can show a difference that the ranking's intervals do not."
 )
 
 
@@ -51,14 +53,23 @@ def _rows(study: Study, chosen: Criterion | None, with_costs: bool) -> list[dict
     """All pairs if there is one condition, and otherwise each condition's best method beside the others."""
     rows = []
     panels = study.panels(*study.method_axes)
-    for condition, all_cells in panels.items():
+    groups = [(condition, cells, study.method) for condition, cells in panels.items()]
+    # Those panels hold each hyperparameter fixed. The ranking's own contestants come before them.
+    contestant_axes = study.axes_with(Role.METHOD, Role.HYPERPARAMETER)
+    if not set(contestant_axes) <= set(study.method_axes):
+        by_condition = study.panels(*contestant_axes).items()
+        groups[:0] = [(condition, cells, study.contestant) for condition, cells in by_condition]
+    for condition, all_cells, name_of in groups:
         criterion = chosen or default_criterion(study, all_cells)
         measured = list(filter(criterion.scores, all_cells))
         cells = Order(study, criterion, measured).sorted(measured)
-        pairs = combinations(cells, 2) if len(panels) == 1 else ((cells[0], cell) for cell in cells[1:])
+        pairs = combinations(cells, 2) if len(groups) == 1 else ((cells[0], cell) for cell in cells[1:])
         for better, worse in pairs:
-            row: dict[str, Entry] = {"condition": condition or None}
-            row |= {"A": study.method(worse), "B": study.method(better)}
+            row: dict[str, Entry] = {
+                "condition": condition or None,
+                "A": name_of(worse),
+                "B": name_of(better),
+            }
             row |= _comparison(worse, better, criterion.metric)
             if with_costs and worse.has_target:
                 row |= {

@@ -211,7 +211,7 @@ class Study:
 
     def contestant(self, cell: Cell) -> str:
         """The name of the cell's method with its hyperparameters, since each setting competes for itself."""
-        axes = self.axes_with(Role.METHOD, Role.HYPERPARAMETER) or ["optimizer"]
+        axes = self.axes_with(Role.METHOD, Role.HYPERPARAMETER) or ["optimizer", "loss"]
         return cell.label(axes) or ("unweighted" if "weighting" in axes else "defaults")
 
     def panels(self, *within: str) -> dict[str, list[Cell]]:

@@ -27,6 +27,12 @@ class Rows:
         self._param_columns = {
             key: f"{key} (param)" if key in OWN_COLUMNS else key for key in keys if key in params | others
         }
+        self._version_keys = sorted(
+            {key for cell in study.cells for key in cell.setting if key.endswith(VERSION)}
+        )
+        # Beside 'a' or '007', the value '7' is a text too.
+        values = {item for one in study.entries for item in (one.run.own_params | one.run.params).items()}
+        self._text_keys = {key for key, text in values if isinstance(typed(text), str)}
 
     def metric_column(self, metric: str) -> str:
         """The name of the metric's column."""
@@ -48,8 +54,11 @@ class Rows:
     def params(self, entry: Entry) -> Row:
         """Its versions, its params and the user's tags."""
         setting, texts = entry.cell.setting if entry.cell else {}, entry.run.own_params | entry.run.params
-        row: Row = {key: int(number) for key, number in setting.items() if key.endswith(VERSION)}
-        row |= {column: typed(texts[key]) for key, column in self._param_columns.items() if key in texts}
+        # An option that never changed has version 1, since pandas drops a row whose group has no value.
+        row: Row = {key: int(setting.get(key, 1)) for key in self._version_keys}
+        for key in (key for key in self._param_columns if key in texts):
+            is_text = key in self._text_keys and texts[key] != "None"
+            row[self._param_columns[key]] = texts[key] if is_text else typed(texts[key])
         return row | {f"tags.{key}": text for key, text in users_tags(entry.run.tags).items()}
 
     def table(self) -> tuple[list[str], list[Row]]:

@@ -119,10 +119,12 @@ def tuning_study(
     if any(outdated):
         warnings.append(
             f"{listed(name for names in outdated for name in names)} changed between the runs, so the "
-            f"{sum(map(bool, outdated))} run(s) of other versions than the current one are left out. Repeat "
-            "their sweep with resume=true, or add --pool-versions if the change does not affect results."
+            f"{sum(map(bool, outdated))} run(s) of other versions than the current one are left out. "
+            "Add --pool-versions if the change does not affect results."
         )
+        before = Study(name, jobs, pool_versions=True)
         jobs = [run for run, names in zip(jobs, outdated, strict=True) if not names]
+        warnings += _of_missing_repeats(before, jobs)
     changed_since = [name for run in jobs for name in changed_files(files_of(run.params, run.tags), on_disk)]
     if changed_since and not pool_versions:
         warnings.append(
@@ -130,6 +132,16 @@ def tuning_study(
             "Repeat its sweep with resume=true."
         )
     return Study(name, jobs, pool_versions), warnings
+
+
+def _of_missing_repeats(pooled: Study, current: Sequence[StoredRun]) -> list[str]:
+    ids = set(map(id, current))
+    repeated = {id(entry.cell) for entry in pooled.entries if id(entry.run) in ids}
+    if not (missing := [pooled.contestant(cell) for cell in pooled.cells if id(cell) not in repeated]):
+        return []
+    return [
+        f"No run of the current version is left for {listed(missing)}. Repeat the sweep with resume=true."
+    ]
 
 
 def _of_seeds(winner: Winner, criterion: Criterion) -> Iterator[str]:

@@ -1,9 +1,11 @@
 """A run's setting: the params that the user chose. Runs with one setting differ in their seed alone."""
 
+import os
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from hippa.tracking.metric_styles import NAMES_TAG
+from hippa.tracking.record import STORE_DIR_TAG
 from hippa.tracking.setting import setting_of_params, torch_class
 from hippa.tracking.stored_run import StoredRun
 
@@ -14,7 +16,33 @@ def settings_of(runs: Sequence[StoredRun]) -> list[Setting]:
     """Each run's setting. Which tuned keys and which keys of metrics count depends on the other runs."""
     metric_keys = _varied_metric_keys(runs)
     kept_keys = _kept_tuned_keys(runs, metric_keys)
-    return [_setting(run, metric_keys, kept=kept_keys) for run in runs]
+    moves = project_moves([run.tags for run in runs])
+    return [after_moves(_setting(run, metric_keys, kept=kept_keys), moves) for run in runs]
+
+
+def project_moves(tags_of_runs: Sequence[Mapping[str, str]]) -> dict[str, str]:
+    """For each working directory that has moved along with the store, that of the last of these runs."""
+    known = [tags for tags in tags_of_runs if STORE_DIR_TAG in tags and "working_dir" in tags]
+    places = {
+        tags["working_dir"]: os.path.relpath(tags[STORE_DIR_TAG], tags["working_dir"]) for tags in known
+    }
+    stores = {tags[STORE_DIR_TAG] for tags in known}
+    if len(stores) < 2:
+        return {}
+    now = known[-1]["working_dir"]
+    return {folder: now for folder, place in places.items() if place == places[now]}
+
+
+def after_moves(setting: Setting, moves: Mapping[str, str]) -> Setting:
+    """The setting with its absolute paths into the project, as from `hydra:runtime.cwd`, in today's place."""
+
+    def moved(value: str) -> str:
+        folder = max(
+            (folder for folder in moves if f"{value}/".startswith(f"{folder}/")), key=len, default=None
+        )
+        return value if folder is None else moves[folder] + value.removeprefix(folder)
+
+    return {key: moved(value) for key, value in setting.items()} if moves else setting
 
 
 def _setting(run: StoredRun, metric_keys: set[str], kept: Collection[str]) -> Setting:

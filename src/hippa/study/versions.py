@@ -19,12 +19,10 @@ NAMES_SHOWN = 5
 
 def files_of(params: Mapping[str, str], tags: Mapping[str, str]) -> Manifest:
     """All that a run recorded of its code and input files, by config group."""
-    manifest = manifest_in(tags)
-    for (
-        files
-    ) in manifest.values():  # A run that started in another directory knows these by their full paths.
+    manifest, working_dir = manifest_in(tags), tags.get("working_dir", "")
+    for files in manifest.values():  # A run from another directory knows these by their full paths.
         relative = [name for name in files if name.startswith("./")]
-        files |= {f"{tags.get('working_dir', '')}/{name[2:]}": files[name] for name in relative}
+        files |= {f"{working_dir}/{name[2:]}": files[name] for name in relative}
     if lacks_manifest(params, tags) and "code_digest" in tags:
         # That one digest also covers hippa's source, so it compares only between runs of the same hippa.
         targets = users_targets(params)
@@ -34,7 +32,9 @@ def files_of(params: Mapping[str, str], tags: Mapping[str, str]) -> Manifest:
         manifest[group] = {f"the code of {' and '.join(targets)} (under {release})": tags["code_digest"]}
     paths = [params[f"data.{key}"] for key in FILE_KEYS if params.get(f"data.{key}", "None") != "None"]
     if DATA_DIGEST in params and params.get("data._target_", "hippa.").startswith("hippa."):
-        manifest.setdefault("data", {})[" or ".join(paths) or "the data set's files"] = params[DATA_DIGEST]
+        names = [path.removeprefix(f"{working_dir}/") for path in paths]
+        for name in {" or ".join(paths), " or ".join(names)}:
+            manifest.setdefault("data", {})[name or "the data set's files"] = params[DATA_DIGEST]
     return manifest
 
 
@@ -51,7 +51,7 @@ def changed_files(then: Manifest, now: Manifest) -> list[str]:
 def listed(names: Iterable[str]) -> str:
     """The first few names, for a message."""
     given = set(names)
-    in_full = tuple(name[1:] for name in given if name.startswith("./"))
+    in_full = tuple(f"/{name.removeprefix('./')}" for name in given if name[0] != "/")
     unique = sorted(
         {name.removeprefix("./") for name in given if not (name[0] == "/" and name.endswith(in_full))}
     )
@@ -66,6 +66,7 @@ class _History:
     versions: list[Digests] = field(default_factory=list)
     run_counts: Counter[int] = field(default_factory=Counter)
     changed: set[str] = field(default_factory=set)
+    latest: int = 0  # The version of the newest run.
 
     def add(self, files: Digests) -> int:
         """Count a run, and return the number of its version, from 1."""
@@ -78,8 +79,9 @@ class _History:
         # The version that shares the most files with the run, and of those the newest.
         index = max(fitting, key=lambda index: (len(files.keys() & self.versions[index].keys()), index))
         self.versions[index] |= files
-        self.run_counts[index + 1] += 1
-        return index + 1
+        self.latest = index + 1
+        self.run_counts[self.latest] += 1
+        return self.latest
 
 
 class Versions:
@@ -123,7 +125,8 @@ class Versions:
                 counts = (f"version {number}: {runs} run(s)" for number, runs in history.run_counts.items())
                 option = f"{group}={name}" if name else group
                 sentences.append(
-                    f"{listed(history.changed)} changed between the runs of {option} ({', '.join(counts)})."
+                    f"{listed(history.changed)} changed between the runs of {option} ({', '.join(counts)}). "
+                    f"The newest run has version {history.latest}."
                 )
         return sentences
 
