@@ -89,7 +89,9 @@ def test_mistakes_and_failures_are_ordinary_exceptions(store, tmp_path, monkeypa
 def test_a_sweep_ends_with_its_caller(ending, store, tmp_path):
     store.open_experiment("hippa")
     words = [*scripted(tmp_path, "wait")[1:], "hydra/launcher=basic"]
-    with started([sys.executable, "-c", f"import hippa; hippa.run(*{words})"], tmp_path) as caller:
+    # A test run in the background inherits an ignored SIGINT.
+    code = f"import hippa, signal; signal.signal(2, signal.default_int_handler); hippa.run(*{words})"
+    with started([sys.executable, "-c", code], tmp_path) as caller:
         until(lambda: waiting(tmp_path))
         os.kill(caller.pid, ending)
         output = caller.communicate(timeout=60)[0]

@@ -104,7 +104,11 @@ def listed(**keys):
         ),
         ("import torch\ndef load(n): torch.save(1, f'{n}.pt')", {"n": "dump"}, set()),
         ("def load(path): pass", {"path": "a.npy"}, {"./a.npy"}),
-        ("def load(): np.load('a.npy')\ndef other(): np.load('unrelated.npy')", {}, {"./a.npy"}),
+        (
+            "def load(): np.load('a.npy')\ndef other(): np.load('unrelated.npy'), 'table.parquet'",
+            {},
+            {"./a.npy"},
+        ),
         (
             "def load(log): pathlib.Path(log).write_bytes(pathlib.Path(log).read_bytes() + b'x')",
             {"log": "a.npy"},

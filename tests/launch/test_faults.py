@@ -213,7 +213,7 @@ def test_results_wait_out_a_dead_server_and_are_sent_once(tmp_path, monkeypatch)
         assert not list((tmp_path / "cache").rglob("run.json"))
         client = Store().client()
         for run in client.search_runs([Store().open_experiment("hippa")]):
-            assert len(client.list_artifacts(run.info.run_id)) == 4
+            assert len(client.list_artifacts(run.info.run_id)) == 5  # With the user's source.
             assert (
                 len(client.get_metric_history(run.info.run_id, "objective")) == 2
             )  # The start, and one step.

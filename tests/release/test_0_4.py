@@ -103,8 +103,9 @@ def test_its_reports_keep_their_files_columns_and_values():
     for path in Path("report").glob("*.csv"):
         old, new = pd.read_csv(path), pd.read_csv(Path("again", path.name))
         assert set(old.columns) <= set(new.columns), path
-        if "rank" in old and old["rank"].duplicated().any():  # The next metric now breaks such ties.
-            continue
+        ranks = pd.read_csv(path.with_stem(f"{path.stem.partition('-')[0]}-ranking"))["rank"]
+        if ranks.duplicated().any() and path.stem.endswith(("ranking", "paired")):
+            continue  # The next metric now breaks that tie.
         # The ranking's intervals were too narrow.
         kept = [name for name in old if "ranking" not in path.name or not name.endswith((" low", " high"))]
         if "paired" in path.name:  # Comparisons across hyperparameters now come before its rows.

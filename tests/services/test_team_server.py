@@ -15,6 +15,7 @@ import pytest
 import requests
 import yaml
 
+import hippa
 from hippa.tracking.store import Store
 from hippa.utils.paths import CHECKOUT
 from processes import TINY, free_port, run_hippa, runs_in, serving, statuses
@@ -111,6 +112,8 @@ def test_a_parallel_sweep_and_its_report(tmp_path, postgres):
         assert statuses(uri) == {"FINISHED": 8}
         assert len(Store(uri).client().list_artifacts(runs_in(uri)[0].info.run_id)) == 4
         assert run_hippa(tmp_path, "report", "--tracking-uri", uri)[0] == 0
+        last_points = hippa.curves("hippa", uri).groupby("run_id")["rel_error"].last().to_dict()
+        assert last_points == {run.info.run_id: run.data.metrics["rel_error"] for run in runs_in(uri)}
         hosts = {"192.168.1.5:5000": 200, "10.0.0.7:5000": 200, "172.20.1.1": 200, "10.example.org:5000": 403}
         assert {host: requests.get(uri, headers={"Host": host}).status_code for host in hosts} == hosts
     assert "8 finished" in (tmp_path / "report/index.html").read_text()

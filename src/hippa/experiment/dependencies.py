@@ -108,10 +108,9 @@ class Dependencies:
         in_config = list(_strings_in(self._nodes[group]))
         in_source = [text for source in self._sources[group] for text in source.strings]
         found = self._of_named(group, in_config, opened)
-        # Any other string of a module may be meant for another of its parts.
-        has_no_other_sign = group == "data" and not (opened or found)
-        likely = [text for text in in_source if has_no_other_sign or text.endswith(NATIVE_FORMATS)]
-        found |= self._of_named(group, likely, opened)
+        if not (opened or found):  # A module's strings may be meant for another of its parts.
+            likely = [text for text in in_source if group == "data" or text.endswith(NATIVE_FORMATS)]
+            found = self._of_named(group, likely, opened)
         return absent_files([*in_config, *in_source], places) | found
 
     def _of_named(self, group: str, texts: Iterable[str], opened: Digests) -> Digests:

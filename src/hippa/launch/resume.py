@@ -1,7 +1,8 @@
 """Jobs that have run before: finding them for `resume`, and saying what has changed since."""
 
+import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -16,6 +17,8 @@ from hippa.tracking.record import STORE_DIR_TAG, Record
 from hippa.tracking.setting import DATA_DIGEST, setting_of_params
 from hippa.tracking.store import Store
 from hippa.tracking.stored_run import StoredRun
+
+Outline = frozenset[tuple[str, str]]
 
 FINISHED = "attributes.status = 'FINISHED'"
 RUN_AGAIN = (
@@ -47,7 +50,7 @@ class EarlierRuns:
 
     def __init__(self, store: Store, waiting: Sequence[Record], places: Places) -> None:
         self._store, self._waiting, self._places = store, waiting, places
-        self._search = cache(self._search_once)
+        self._search, self._by_outline = cache(self._search_once), cache(self._by_outline_once)
         self._counts: Counter[str] = Counter()  # By the warning's template.
         self._files: dict[str, set[str]] = {}
 
@@ -88,8 +91,17 @@ class EarlierRuns:
             f"tags.`{STORE_DIR_TAG}`": record.tags.get(STORE_DIR_TAG),
         }
         queries = [f"{key} != '{value}'" for key, value in differences.items() if value and "'" not in value]
-        others = [run for query in queries for run in self._search(experiment_id, f"{query} and {FINISHED}")]
-        return [run for run in others if _is_same_job(run, record)]
+        outline = _outline(record.params, record.tags)
+        similar = [
+            run for query in queries for run in self._by_outline(experiment_id, query).get(outline, [])
+        ]
+        return [run for run in similar if _has_same_paths(run, record)]
+
+    def _by_outline_once(self, experiment_id: str, query: str) -> dict[Outline, list[StoredRun]]:
+        found: dict[Outline, list[StoredRun]] = {}
+        for run in self._search(experiment_id, f"{query} and {FINISHED}"):
+            found.setdefault(_outline(run.params, run.tags), []).append(run)
+        return found
 
     def _note(self, template: str, files: Sequence[str] = ()) -> None:
         self._counts[template] += 1
@@ -137,15 +149,23 @@ def _as_stored(record: Record) -> StoredRun:
     return StoredRun(record.name, record.status, record.params, tags, metrics, history=lambda _: {})
 
 
-def _is_same_job(run: StoredRun, job: Record) -> bool:
-    """Whether they have one seed and one config, whatever their files hold and wherever the project lies."""
-    if run.params.get("seed") != job.params["seed"]:
-        return False
+def _outline(params: Mapping[str, str], tags: Mapping[str, str]) -> Outline:
+    """A job's seed and config, without what its files hold, what the data decide, and its absolute paths."""
+    left_out = {DATA_DIGEST, "experiment", *tags.get("derived_params", "").split(",")}
+    setting = setting_of_params(params) | {"seed": params.get("seed", "")}
+    return frozenset(
+        (key, "/" if os.path.isabs(value) else value) for key, value in setting.items() if key not in left_out
+    )
+
+
+def _has_same_paths(run: StoredRun, job: Record) -> bool:
+    """Whether their absolute paths are the same, or became so when the project moved."""
     moves = project_moves([run.tags, job.tags])
-    then, now = (after_moves(setting_of_params(one.params), moves) for one in (run, job))
-    decided = {DATA_DIGEST, "experiment", *run.tags.get("derived_params", "").split(",")}
-    chosen = {key: value for key, value in then.items() if key not in decided}
-    return chosen == {key: value for key, value in now.items() if key not in (DATA_DIGEST, "experiment")}
+    then, now = (
+        after_moves({key: value for key, value in one.params.items() if os.path.isabs(value)}, moves)
+        for one in (run, job)
+    )
+    return then == now
 
 
 def _kind_of(files: set[str]) -> str:

@@ -93,7 +93,7 @@ def _verdict(ranking: Ranking) -> str:
 def _caution(seeds: int) -> str:
     if seeds >= ENOUGH_SEEDS:
         return ""
-    effect = "there are no intervals" if seeds == 1 else "the intervals are unreliable"
+    effect = "that method has no intervals" if seeds == 1 else "the intervals are unreliable"
     return (
         f"Too few seeds: with only {seeds} for some method and condition, {effect}, and the order may be "
         f"chance. Run {ENOUGH_SEEDS} at least, and better 10."

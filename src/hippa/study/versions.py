@@ -50,11 +50,9 @@ def changed_files(then: Manifest, now: Manifest) -> list[str]:
 
 def listed(names: Iterable[str]) -> str:
     """The first few names, for a message."""
-    given = set(names)
-    in_full = tuple(f"/{name.removeprefix('./')}" for name in given if name[0] != "/")
-    unique = sorted(
-        {name.removeprefix("./") for name in given if not (name[0] == "/" and name.endswith(in_full))}
-    )
+    given = {name.removeprefix("./") for name in names}
+    endings = tuple(f"/{name}" for name in given)  # A file's full path adds nothing to its short name.
+    unique = sorted(name for name in given if not (name.startswith("/") and name.endswith(endings)))
     more = f" and {len(unique) - NAMES_SHOWN} more" if len(unique) > NAMES_SHOWN else ""
     return ", ".join(unique[:NAMES_SHOWN]) + more
 
@@ -98,15 +96,13 @@ class Versions:
         self._unverified = sum(lacks_manifest(run.params, run.tags) for run in runs)
         self._has_manifests = any(manifest_in(run.tags) for run in runs)
         manifests = [files_of(run.params, run.tags) for run in runs]
-        options = {_option(run, group) for run, files in zip(runs, manifests, strict=True) for group in files}
-        numbers = [
-            {
-                option: self._histories[option].add(files.get(option[0], {}))
-                for option in sorted(options)
-                if _option(run, option[0]) == option and (option[1] or option[0] in files)
-            }
-            for run, files in zip(runs, manifests, strict=True)
-        ]
+        groups = sorted({group for manifest in manifests for group in manifest})
+        numbers: list[dict[tuple[str, str], int]] = [{} for _ in runs]
+        for run, manifest, of_run in zip(runs, manifests, numbers, strict=True):
+            for group in groups:
+                # A run of an option that recorded no files joins that option's newest version.
+                if (option := _option(run, group))[1] or group in manifest:
+                    of_run[option] = self._histories[option].add(manifest.get(group, {}))
         self.keys = [
             {
                 group + VERSION: str(number)
