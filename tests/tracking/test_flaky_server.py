@@ -50,7 +50,7 @@ def assert_whole(port, run, tmp_path):
     client, folder = Store(f"http://127.0.0.1:{port}").client(), tmp_path / run.info.run_id
     folder.mkdir()
     client.download_artifacts(run.info.run_id, "", str(folder))
-    sources = {"hippa-source"} if run.data.params["optimizer"] == "scripted" else set()
+    sources = {"hippa-source"} if run.data.params["optimizer"] == "unhurried" else set()
     assert {path.name for path in folder.iterdir()} == ARTIFACTS | sources
     assert load_map(folder).source_dim == 4
     rows = list(csv.DictReader((folder / "curve.csv").read_text().splitlines()))
