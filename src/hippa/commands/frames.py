@@ -72,5 +72,7 @@ def _reply(study: Study, with_curves: bool = False) -> Reply:
             'To do the same, add .query("not superseded").'
         )
     remedy = "To keep them apart, also group by the columns that end in ._version_."
-    warnings = [f"{change} {remedy}" for change in study.versions.changes] + study.versions.doubts
+    warnings = [
+        f"{change} {remedy}" for change in study.versions.changes
+    ] + study.versions.unverified_warnings
     return curves_frame(study) if with_curves else results_frame(study), warnings

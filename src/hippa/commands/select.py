@@ -85,13 +85,14 @@ def _command(args: Namespace) -> str:
 def _files_on_disk(store: Store, runs: list[StoredRun]) -> Manifest:
     """Today's digests of the files that the runs recorded, in the project of the newest such run."""
     recorded: Manifest = {}
-    with_files = [run for run in runs if manifest_in(run.tags)]
-    for run in with_files:
+    newest = None
+    for run in runs:
         for group, files in manifest_in(run.tags).items():
             recorded.setdefault(group, {}).update(files)
-    if not with_files:
+            newest = run
+    if newest is None:
         return {}
-    return find_project(with_files[-1].params, with_files[-1].tags, store.database).places.on_disk(recorded)
+    return find_project(newest.params, newest.tags, store.database).places.on_disk(recorded)
 
 
 def _users_folder(projects: list[Project], out: Path) -> Path | None:

@@ -34,7 +34,7 @@ _read_by_config: dict[str, Digests] = {}
 
 
 class Dependencies:
-    """Those of one job. A job with none of a user's parts has none.
+    """Collects the files and packages that the user's parts of one job depend on.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ class Dependencies:
         self._working_dir = Path(hydra.runtime.cwd if hydra.job.chdir else os.getcwd())
 
     def watched(self) -> AbstractContextManager[None]:
-        """For the blocks that import, build and run the parts."""
+        """Record file access in a block that imports, builds or runs the parts."""
         return recording(self._access if self._nodes else None)
 
     def update(self) -> None:
@@ -149,7 +149,7 @@ class Dependencies:
 
 
 def forget_dependencies() -> None:
-    """Before a new command in this process, since the files may have changed."""
+    """Clear what this process remembers, since the files may change between two commands."""
     forget_sources()
     for memory in (_read_by_module, _read_by_targets, _read_by_config):
         memory.clear()

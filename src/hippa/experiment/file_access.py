@@ -84,7 +84,10 @@ def building(group: str) -> Iterator[None]:
 
 @contextmanager
 def recording_arguments() -> Iterator[None]:
-    """This slows each call a little, so it is not for the solve. A debugger keeps its own tracing."""
+    """Record the paths that a user's code passes to libraries, unless a debugger is already tracing.
+
+    This slows each call a little, so it is not used during the solve.
+    """
     is_free = _access is not None and sys.gettrace() is None
     if is_free:
         sys.settrace(_on_call)

@@ -17,7 +17,7 @@ IN_FOLDER = [f"{where}*{suffix}" for where in ("", "*=*/**/") for suffix in NATI
 
 
 def named_files(texts: Iterable[str], places: Places) -> list[str]:
-    """The names of the files that these texts lead to, and patterns for those in the folders that they do."""
+    """The manifest names of the files that these texts name, with glob patterns for any folders."""
     names = []
     for text in texts:
         path = next(filter(os.path.exists, _paths(text, places)), None)
@@ -31,7 +31,7 @@ def named_files(texts: Iterable[str], places: Places) -> list[str]:
 
 
 def absent_files(texts: Iterable[str], places: Places) -> Digests:
-    """The data files that these texts name in vain. A part may read one as soon as it exists."""
+    """The data files that these texts name and that do not exist. A part may read one once it does."""
     absent: Digests = {}
     for text in texts:
         paths = (

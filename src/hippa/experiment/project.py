@@ -11,7 +11,7 @@ from hippa.experiment.file_names import Places
 from hippa.tracking.manifest import manifest_in
 from hippa.tracking.record import STORE_DIR_TAG
 from hippa.tracking.relocate import artifacts_folder
-from hippa.tracking.setting import FILE_KEYS, users_targets
+from hippa.tracking.setting import data_paths, users_targets
 from hippa.utils.paths import CONFIGS
 
 
@@ -89,9 +89,9 @@ def _may_hold_code(folder: Path, database: Path | None) -> bool:
 
 def _evidence(project: Project, params: Mapping[str, str], tags: Mapping[str, str]) -> tuple[int, bool]:
     """How many of the run's files are there, and whether its `-cd` folder has its place in the project."""
-    inputs = [params.get(f"data.{key}", "None") for key in FILE_KEYS]
+    inputs = data_paths(params)
     inputs += [name for files in manifest_in(tags).values() for name in files if name.startswith("./")]
-    relative = [name for name in inputs if name != "None" and not os.path.isabs(name)]
+    relative = [name for name in inputs if not os.path.isabs(name)]
     count = sum(
         os.path.exists(project.working_dir / name) or bool(project.places.files_named(name))
         for name in relative

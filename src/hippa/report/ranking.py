@@ -55,7 +55,7 @@ def _basis(study: Study, ranking: Ranking) -> str:
 
 
 def _ties_broken(study: Study, ranking: Ranking) -> list[str]:
-    """A sentence for each criterion that decides between methods which are level on the first."""
+    """A sentence for each criterion that decides between methods which are tied on the first."""
     first, *others = ranking.criteria
     sentences = []
     for criterion in (other for other in others if other.metric not in COSTS):

@@ -18,12 +18,11 @@ from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
-from hippa.utils.intervals import CONFIDENCE, t_margin
+from hippa.utils.intervals import UPPER_QUANTILE, t_margin, t_quantile
 
 RESAMPLES = 2000  # The ends of an interval are then steady to about a twentieth of its width.
-UPPER_QUANTILE = (1 + CONFIDENCE) / 2
 NORMAL_QUANTILE = float(ndtri(UPPER_QUANTILE))
 # For each condition, a score for each seed. Higher scores are better, and may be infinite.
 Scores = Sequence[Mapping[str, float]]
@@ -52,7 +51,7 @@ def interquartile_mean_interval(scores: Scores) -> Interval:
     low, high = np.quantile(resampled, [1 - UPPER_QUANTILE, UPPER_QUANTILE], method="nearest").tolist()
     if math.isinf(estimate):
         return Interval(estimate, low, high)
-    stretch = _t_quantile(seeds) / NORMAL_QUANTILE * math.sqrt(seeds / (seeds - 1))
+    stretch = t_quantile(seeds) / NORMAL_QUANTILE * math.sqrt(seeds / (seeds - 1))
     return Interval(
         estimate, estimate - stretch * max(estimate - low, 0), estimate + stretch * max(high - estimate, 0)
     )
@@ -62,7 +61,7 @@ def probability_of_improvement(first: Scores, second: Scores) -> Interval:
     """The probability that a random run of the first beats one of the second, in a random condition.
 
     A tie counts half. The interval is Wilson's for a proportion, at the effective sample size that the
-    bootstrap shows (Korn and Graubard 1998). A percentile interval would have no width after a clean sweep.
+    bootstrap shows (Korn and Graubard 1998). A percentile interval would have no width if every run wins.
     """
     resamples, by_condition = _Resamples([*first, *second]), []
     for ours, theirs in zip(first, second, strict=True):
@@ -75,7 +74,7 @@ def probability_of_improvement(first: Scores, second: Scores) -> Interval:
     # Near 0 and 1 the resamples say little about the variance. So it is blended with that of one coin flip
     # for each seed, which has the weight of a quarter of one pair of seeds.
     weight = 0.25 / seeds**2
-    blended = _t_quantile(seeds) ** 2 * float(np.var(resampled)) + weight * NORMAL_QUANTILE**2 / seeds
+    blended = t_quantile(seeds) ** 2 * float(np.var(resampled)) + weight * NORMAL_QUANTILE**2 / seeds
     k = blended / (estimate * (1 - estimate) + weight)  # The squared quantile over the effective sample size.
     centre, margin = estimate + k / 2, math.sqrt(k * estimate * (1 - estimate) + k**2 / 4)
     return Interval(estimate, round((centre - margin) / (1 + k), 12), round((centre + margin) / (1 + k), 12))
@@ -116,7 +115,3 @@ def _interquartile_means(scores: Scores, resamples: _Resamples) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         terms = np.where(kept > 0, kept * pooled[order], 0)
     return terms.sum(1) / kept.sum(1)
-
-
-def _t_quantile(seeds: int) -> float:
-    return float(stdtrit(seeds - 1, UPPER_QUANTILE))

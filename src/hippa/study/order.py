@@ -1,7 +1,7 @@
 """The one order of methods. The ranking, the paired comparisons and `hippa select` all use it.
 
 The better method has the better interquartile mean of a metric, in which a failed run is the worst. If two
-are level, as at the metric's ceiling, the next metric decides.
+are tied, as at the metric's ceiling, the next metric decides.
 """
 
 import math

@@ -95,7 +95,7 @@ class Entry:
     """A run, and its place in the table."""
 
     run: StoredRun
-    cell: Cell | None  # None for a stray run: one among jobs that is no job, and has none of their metrics.
+    cell: Cell | None  # None for a stray run, which another program made without any of our metrics.
     is_superseded: bool = False  # Whether another run of its setting and seed counts in its place.
 
 
@@ -163,7 +163,9 @@ class Study:
         remedy = "The versions are kept apart. If the change does not affect results, add --pool-versions."
         if self.pools_versions:
             remedy = "They are pooled, as --pool-versions asks."
-        warnings = [f"{change} {remedy}" for change in self.versions.changes] + self.versions.doubts
+        warnings = [
+            f"{change} {remedy}" for change in self.versions.changes
+        ] + self.versions.unverified_warnings
         if strays := [entry.run for entry in self.entries if entry.cell is None]:
             warnings.append(left_out_warning(strays))
         if running := sum(run.status == "RUNNING" for run in self.runs):
@@ -235,7 +237,7 @@ def grouped(cells: Iterable[Cell], key: Callable[[Cell], str]) -> dict[str, list
 
 
 def left_out_warning(strays: Sequence[StoredRun]) -> str:
-    """Names runs that are no jobs, and says how to be rid of them."""
+    """A warning that names runs which `hippa train` did not make."""
     names = listed(f"{run.name} ({run.run_id})" for run in strays)
     return (
         f"{len(strays)} run(s) that `hippa train` did not make are left out: {names}. "

@@ -22,11 +22,8 @@ class Rows:
         self._study = study
         params = {key for entry in study.entries for key in entry.run.params}
         others = {key for entry in study.entries for key in entry.run.own_params} - params
-        # What differs between the runs comes first.
-        keys = [*(axis for axis in study.axes if axis in params), "seed", *sorted(params), *sorted(others)]
-        self._param_columns = {
-            key: f"{key} (param)" if key in OWN_COLUMNS else key for key in keys if key in params | others
-        }
+        keys = [*sorted(params), *sorted(others)]
+        self._param_columns = {key: f"{key} (param)" if key in OWN_COLUMNS else key for key in keys}
         self._version_keys = sorted(
             {key for cell in study.cells for key in cell.setting if key.endswith(VERSION)}
         )

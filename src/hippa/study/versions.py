@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from hippa.study.axes import VERSION, Role, role_of
 from hippa.study.outcomes import outcome_of
 from hippa.tracking.manifest import Digests, Manifest, manifest_in
-from hippa.tracking.setting import DATA_DIGEST, FILE_KEYS, users_targets
+from hippa.tracking.setting import DATA_DIGEST, data_paths, users_targets
 from hippa.tracking.stored_run import StoredRun
 
 NAMES_SHOWN = 5
@@ -30,7 +30,7 @@ def files_of(params: Mapping[str, str], tags: Mapping[str, str]) -> Manifest:
         group = next((group for group in groups if role_of(group) is Role.METHOD), groups[0])
         release = f"hippa {tags.get('version')}, commit {tags.get('git_commit', 'unknown')[:7]}"
         manifest[group] = {f"the code of {' and '.join(targets)} (under {release})": tags["code_digest"]}
-    paths = [params[f"data.{key}"] for key in FILE_KEYS if params.get(f"data.{key}", "None") != "None"]
+    paths = data_paths(params)
     if DATA_DIGEST in params and params.get("data._target_", "hippa.").startswith("hippa."):
         names = [path.removeprefix(f"{working_dir}/") for path in paths]
         for name in {" or ".join(paths), " or ".join(names)}:
@@ -127,8 +127,8 @@ class Versions:
         return sentences
 
     @property
-    def doubts(self) -> list[str]:
-        """A sentence if some runs cannot be checked against the others."""
+    def unverified_warnings(self) -> list[str]:
+        """A warning if some runs recorded too little to be compared with the others."""
         if not (self._unverified and self._has_manifests):
             return []
         return [

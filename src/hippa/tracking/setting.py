@@ -39,6 +39,11 @@ def users_targets(settings: Mapping[str, Any]) -> list[str]:
     return sorted(target for target in targets if not target.startswith("hippa."))
 
 
+def data_paths(params: Mapping[str, str]) -> list[str]:
+    """From a run's params, the paths that the file keys of `data` name."""
+    return [path for key in FILE_KEYS if (path := params.get(f"data.{key}", "None")) != "None"]
+
+
 def setting_hash(values: Mapping[str, Any]) -> str:
     """A run's tag `setting`. Stored runs have it, so it must never change."""
     text = json.dumps(setting_of(values), sort_keys=True, default=str)

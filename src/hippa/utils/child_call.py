@@ -60,7 +60,8 @@ def callers_folders() -> list[str]:
 
 def _environment() -> dict[str, str]:
     """The child finds the packages that the caller would, and shows a progress bar if the caller can."""
-    paths = [path for path in dict.fromkeys(map(os.path.abspath, sys.path)) if path not in callers_folders()]
+    own = callers_folders()
+    paths = [path for path in dict.fromkeys(map(os.path.abspath, sys.path)) if path not in own]
     variables = {"PYTHONPATH": os.pathsep.join(paths), "PYTHONIOENCODING": "utf-8:backslashreplace"}
     if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
         variables["TTY_COMPATIBLE"] = "1"
